@@ -1,0 +1,1 @@
+"""The gRPC protocol, and how its two ends connect and authenticate."""

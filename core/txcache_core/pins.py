@@ -1,0 +1,89 @@
+"""The pins a process knows of, and lazy timestamp selection among them."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+
+@dataclass(frozen=True, slots=True)
+class Pin:
+    """An exported snapshot."""
+
+    number: int
+    #: What `SET TRANSACTION SNAPSHOT` takes.
+    snapshot: str
+    #: How many transactions had ended. Of two snapshots, the one with more sees all the other does.
+    position: int
+    #: The pin showed the database's latest state at this time, or later.
+    current_at: float
+
+
+@dataclass(frozen=True, slots=True)
+class PinWindow:
+    """Consecutive pins, from number `first` on. Immutable, so transactions share it unlocked."""
+
+    first: int = 0
+    snapshots: tuple[str, ...] = ()
+    positions: tuple[int, ...] = ()
+    times: tuple[float, ...] = ()
+
+    def updated(self, oldest: int, pins: Sequence[Pin]) -> "PinWindow":
+        """Drop the pins before `oldest`, and add or confirm the consecutive `pins`."""
+        start = pins[0].number
+        joins = self.first <= start <= self.first + len(self.times)
+        first = min(max(self.first, oldest), start) if joins else start
+        kept = slice(first - self.first, start - self.first) if joins else slice(0)
+        times = self.times[kept]
+        # Each time is a lower bound, so it holds for later pins too. That keeps them sorted.
+        new_times = tuple(accumulate([*times[-1:], *(pin.current_at for pin in pins)], max))
+        return PinWindow(
+            first,
+            self.snapshots[kept] + tuple(pin.snapshot for pin in pins),
+            self.positions[kept] + tuple(pin.position for pin in pins),
+            times[:-1] + new_times,
+        )
+
+
+class PinSet:
+    """The pins at which a transaction can still be serialized (section 6.2 of the paper).
+
+    Windows have no holes and validity intervals have none either, so the set is always a range.
+    """
+
+    __slots__ = ("first", "fresh_from", "last")
+
+    def __init__(self) -> None:
+        self.first = self.fresh_from = 0
+        self.last = -1
+
+    def start(self, window: PinWindow, began: float, earliest: float, after: int) -> bool:
+        """Take every pin that is current at `earliest` or later and has reached position `after`.
+
+        Returns whether there is one. A pin current since the transaction `began` meets any `after`,
+        even one from before the database was restored to an earlier point.
+        """
+        times = window.times
+        index = bisect_left(times, earliest)
+        if after:
+            index = max(index, min(bisect_left(window.positions, after), bisect_left(times, began)))
+        if index == len(times):
+            return False
+        self.first = self.fresh_from = window.first + index
+        self.last = window.first + len(times) - 1
+        return True
+
+    def narrow(self, first: int, last: int) -> bool:
+        """Keep only the pins from `first` to `last`, unless that would leave none."""
+        if first > self.last or last < self.first:
+            return False
+        if first > self.first:
+            self.first = first
+        if last < self.last:
+            self.last = last
+        return True
+
+    def settle(self) -> int:
+        """Commit to the newest pin left, as a query must."""
+        self.first = self.last
+        return self.last

@@ -1,0 +1,130 @@
+"""The shared secret and the TLS files."""
+
+import hashlib
+import hmac
+import logging
+import ssl
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from txcache_core.errors import Error
+
+log = logging.getLogger("txcache")
+
+TOKEN_HEADER = "txcache-token"
+_REREAD_SECONDS = 1.0
+
+
+class Secrets:
+    """The first secret is used, and all are accepted, so that they can be rotated.
+
+    A file holds one secret per line and is read again while running.
+    """
+
+    def __init__(self, secret: str | None = None, file: Path | None = None) -> None:
+        self._file = None if secret else file
+        self._read_at = time.monotonic()
+        if secret and secret.strip():
+            self._use([secret.strip()])
+        elif self._file:
+            self._use(_read_secrets(self._file))
+        else:
+            raise Error(
+                "No shared secret is set. Put it in TXCACHE_SECRET, or name a file that holds it"
+                " in TXCACHE_SECRET_FILE."
+            )
+
+    @property
+    def token(self) -> str:
+        """What calls carry. It is derived, so overhearing it does not let one sign values."""
+        self._refresh()
+        return self._tokens[0].decode()
+
+    def accepts(self, token: str) -> bool:
+        self._refresh()
+        return any(hmac.compare_digest(token.encode(), known) for known in self._tokens)
+
+    def sign(self, *parts: bytes) -> bytes:
+        self._refresh()
+        return _signature(self._keys[0], parts)
+
+    def verify(self, signature: bytes, *parts: bytes) -> bool:
+        self._refresh()
+        return any(hmac.compare_digest(signature, _signature(key, parts)) for key in self._keys)
+
+    def _use(self, secrets: list[str]) -> None:
+        self._keys = [hmac.digest(secret.encode(), b"sign", "sha256") for secret in secrets]
+        self._tokens = [
+            hmac.digest(secret.encode(), b"token", "sha256").hex().encode() for secret in secrets
+        ]
+
+    def _refresh(self) -> None:
+        if self._file and time.monotonic() > self._read_at + _REREAD_SECONDS:
+            self._read_at = time.monotonic()
+            try:
+                self._use(_read_secrets(self._file))
+            except Error as error:
+                log.warning("%s Keeping the secrets read before.", error)
+
+
+def _signature(key: bytes, parts: tuple[bytes, ...]) -> bytes:
+    mac = hashlib.blake2b(key=key, digest_size=32)
+    for part in parts:
+        mac.update(len(part).to_bytes(8))
+        mac.update(part)
+    return mac.digest()
+
+
+def _read_secrets(file: Path) -> list[str]:
+    try:
+        content = file.read_bytes()
+        has_utf16_mark = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+        lines = content.decode("utf-16" if has_utf16_mark else "utf-8-sig").splitlines()
+    except OSError as error:
+        raise Error(f"Cannot read the secret file {file}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise Error(f"The secret file {file} is not text. Save it as UTF-8.") from None
+    if secrets := [line.strip() for line in lines if line.strip()]:
+        return secrets
+    raise Error(f"The secret file {file} is empty. Write one secret on each line.")
+
+
+@dataclass(frozen=True)
+class Tls:
+    """PEM files. A daemon serves `cert` and `key`, and shows them to other daemons too."""
+
+    #: Connect with TLS, and trust the servers that this authority signed.
+    ca: Path | None = None
+    cert: Path | None = None
+    key: Path | None = None
+    #: Serve only clients whose certificates `ca` signed.
+    mutual: bool = False
+
+    def __post_init__(self) -> None:
+        if bool(self.cert) != bool(self.key):
+            raise Error("TLS needs both TXCACHE_TLS_CERT and TXCACHE_TLS_KEY, or neither.")
+        if self.mutual and not (self.ca and self.cert):
+            raise Error("Mutual TLS needs TXCACHE_TLS_CA, TXCACHE_TLS_CERT and TXCACHE_TLS_KEY.")
+        _ = self.client_context
+
+    @cached_property
+    def client_context(self) -> ssl.SSLContext | None:
+        if not (self.ca or self.cert):
+            return None
+        try:
+            context = ssl.create_default_context(cafile=self.ca)
+            if self.cert:
+                context.load_cert_chain(self.cert, self.key)
+        except OSError as error:
+            files = ", ".join(str(file) for file in (self.ca, self.cert, self.key) if file)
+            raise Error(f"Cannot load the TLS files {files} as PEM: {error}.") from None
+        context.set_alpn_protocols(["h2"])
+        return context
+
+
+@dataclass(frozen=True)
+class Security:
+    secrets: Secrets
+    tls: Tls = Tls()  # noqa: RUF009 (frozen)

@@ -1,0 +1,118 @@
+"""The serving end of gRPC, as both daemons set it up."""
+
+import socket
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any, TypeAlias
+
+import grpc
+from google.protobuf import message_factory
+from google.protobuf.descriptor import ServiceDescriptor
+
+from txcache_core.errors import Error
+from txcache_core.limits import MAX_MESSAGE_BYTES
+from txcache_protos.address import join_address, split_address
+from txcache_protos.security import TOKEN_HEADER, Secrets, Security, Tls
+
+_OPTIONS = {
+    # Otherwise two daemons could share a port without either noticing.
+    "grpc.so_reuseport": 0,
+    "grpc.max_receive_message_length": MAX_MESSAGE_BYTES,
+    # An idle client does not read its node streams, so it would not answer probes. A fixed window
+    # stands in for the one they would have sized.
+    "grpc.http2.bdp_probe": 0,
+    "grpc.http2.lookahead_bytes": 2**20,
+    "grpc.keepalive_time_ms": 2**31 - 1,
+}
+
+
+class Call:
+    """One stream, as its handler sees it. The secret is checked again for each message."""
+
+    def __init__(self, context: "grpc.aio.ServicerContext[Any, Any]", secrets: Secrets) -> None:
+        self._context = context
+        self._secrets = secrets
+        metadata = context.invocation_metadata() or ()
+        self._token = next((str(value) for key, value in metadata if key == TOKEN_HEADER), "")
+        self.write = context.write
+
+    @property
+    def peer(self) -> str:
+        return self._context.peer()
+
+    async def authenticate(self) -> None:
+        if not self._secrets.accepts(self._token):
+            await self.refuse(grpc.StatusCode.UNAUTHENTICATED, "wrong or missing shared secret")
+
+    async def read(self) -> Any:
+        """The next request, or None once the caller has finished."""
+        request = await self._context.read()
+        if request is grpc.aio.EOF:  # type: ignore[attr-defined]
+            return None
+        await self.authenticate()
+        return request
+
+    async def refuse(self, code: grpc.StatusCode, reason: str) -> None:
+        await self._context.abort(code, reason)
+
+
+Handler: TypeAlias = Callable[[Call], Awaitable[None]]
+
+
+class Server:
+    """A gRPC server on which every method of our services requires the secret."""
+
+    def __init__(self, listen: str, security: Security) -> None:
+        self._secrets = security.secrets
+        self.grpc = grpc.aio.server(options=list(_OPTIONS.items()))
+        host, port = split_address(listen)
+        _check_free(host, port)
+        if credentials := _credentials(security.tls):
+            port = self.grpc.add_secure_port(join_address(host, port), credentials)
+        else:
+            port = self.grpc.add_insecure_port(join_address(host, port))
+        self.address = join_address(host, port)
+
+    def add(self, service: ServiceDescriptor, handlers: Mapping[str, Handler]) -> None:
+        methods = {
+            method.name: grpc.stream_stream_rpc_method_handler(
+                self._authenticated(handlers[method.name]),
+                message_factory.GetMessageClass(method.input_type).FromString,
+                message_factory.GetMessageClass(method.output_type).SerializeToString,
+            )
+            for method in service.methods
+        }
+        generic = grpc.method_handlers_generic_handler(service.full_name, methods)
+        self.grpc.add_generic_rpc_handlers([generic])
+
+    def _authenticated(self, handler: Handler) -> Callable[[Any, Any], Awaitable[None]]:
+        async def serve(_requests: Any, context: Any) -> None:
+            call = Call(context, self._secrets)
+            await call.authenticate()
+            await handler(call)
+
+        return serve
+
+
+def _check_free(host: str, port: int) -> None:
+    """gRPC's own error names no cause, so try the address first."""
+    try:
+        family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
+        socket.create_server((host, port), family=family).close()
+    except OSError as error:
+        cause = str(error.strerror).partition(" (while")[0]
+        raise Error(
+            f"Cannot listen on {join_address(host, port)}: {cause}. Choose another address with"
+            " --listen; port 0 takes any free one."
+        ) from None
+
+
+def _credentials(tls: Tls) -> grpc.ServerCredentials | None:
+    if not (tls.cert and tls.key):
+        if tls.ca:
+            raise Error("A daemon that uses TLS needs TXCACHE_TLS_CERT and TXCACHE_TLS_KEY.")
+        return None
+    return grpc.ssl_server_credentials(
+        [(tls.key.read_bytes(), tls.cert.read_bytes())],
+        root_certificates=tls.ca.read_bytes() if tls.ca and tls.mutual else None,
+        require_client_auth=tls.mutual,
+    )

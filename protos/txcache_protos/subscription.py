@@ -1,0 +1,162 @@
+"""Following the pincushion, as clients and nodes both do."""
+
+import logging
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from typing import Protocol
+
+from google.protobuf.message import DecodeError
+
+from txcache_core.pins import Pin
+from txcache_core.timeline import Tick
+from txcache_protos import clock
+from txcache_protos.address import split_address, split_addresses
+from txcache_protos.security import Security
+from txcache_protos.stream import Stream, StreamError, WrongSecret
+from txcache_protos.v1.pincushion_pb2 import Heartbeat, Update
+
+log = logging.getLogger("txcache")
+
+_METHOD = "/txcache.v1.Pincushion/Subscribe"
+_HEARTBEAT_SECONDS = 0.5
+_CONNECT_SECONDS = 1.0
+_SILENCE_SECONDS = 2.0
+_RETRY_SECONDS = 0.2
+#: Allowance for two machines' clocks running at different rates.
+_DRIFT = 0.001
+
+
+class Subscriber(Protocol):
+    def heartbeat(self) -> Heartbeat:
+        """What to tell the pincushion now. Called from any thread."""
+
+    def on_update(self, update: Update) -> None: ...
+
+    def on_outage(self, error: StreamError) -> None:
+        """The stream broke, or no address answered. The subscription keeps trying."""
+
+
+class Subscription:
+    """A thread that finds the leading pincushion, and finds it again whenever it is lost."""
+
+    def __init__(self, addresses: str, security: Security, subscriber: Subscriber) -> None:
+        self._addresses = split_addresses(addresses)
+        self._security = security
+        self._subscriber = subscriber
+        self._stream: Stream | None = None
+        self._outage_logged = False
+        self._stopped = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="txcache-feed", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopped.set()
+        if stream := self._stream:
+            stream.interrupt()
+        if self._thread.is_alive() and self._thread is not threading.current_thread():
+            self._thread.join(_CONNECT_SECONDS + _SILENCE_SECONDS)
+
+    def abandon(self) -> None:
+        """In a forked child, let go of the parent's socket."""
+        if stream := self._stream:
+            stream.close()
+
+    def demand(self) -> None:
+        """Ask for a pin now. If the stream is broken, its thread will report that."""
+        if stream := self._stream:
+            with suppress(StreamError):
+                self._beat(stream, demand=True)
+
+    def _run(self) -> None:
+        while not self._stopped.is_set():
+            errors = []
+            for address, ip in self._candidates():
+                try:
+                    self._follow(address, ip)
+                except StreamError as error:
+                    errors.append(error)
+                if self._stopped.is_set():
+                    return
+            refusals = [error for error in errors if isinstance(error, WrongSecret)]
+            self._report(refusals[0] if refusals else StreamError("; ".join(map(str, errors))))
+            self._stopped.wait(_RETRY_SECONDS)
+
+    def _candidates(self) -> Iterator[tuple[str, str | None]]:
+        """Every address, and every IP behind its name: one name may list all the pincushions."""
+        for address in self._addresses:
+            try:
+                found = socket.getaddrinfo(*split_address(address), type=socket.SOCK_STREAM)
+            except OSError:
+                yield address, None
+            else:
+                yield from ((address, str(entry[4][0])) for entry in found)
+
+    def _follow(self, address: str, ip: str | None) -> None:
+        with closing(Stream(address, _METHOD, self._security, _CONNECT_SECONDS, ip)) as stream:
+            self._beat(stream)
+            message = stream.reply(_CONNECT_SECONDS)
+            self._stream = stream
+            if self._outage_logged:
+                log.info("Following the pincushion at %s.", address)
+                self._outage_logged = False
+            try:
+                self._deliver(message)
+                self._keep_following(stream)
+            except StreamError as error:
+                if not self._stopped.is_set():
+                    self._report(error)
+                raise
+            finally:
+                self._stream = None
+
+    def _keep_following(self, stream: Stream) -> None:
+        heard_at = beat_at = clock.now()
+        while not self._stopped.is_set():
+            if (message := stream.receive(_HEARTBEAT_SECONDS / 2)) is not None:
+                self._deliver(message)
+                heard_at = clock.now()
+            elif clock.now() > heard_at + _SILENCE_SECONDS:
+                raise StreamError(f"{stream.address}: silent for {_SILENCE_SECONDS:g} s")
+            if clock.now() > beat_at + _HEARTBEAT_SECONDS:
+                beat_at = clock.now()
+                self._beat(stream)
+
+    def _beat(self, stream: Stream, demand: bool = False) -> None:
+        heartbeat = self._subscriber.heartbeat()
+        heartbeat.demand = demand
+        heartbeat.sent_at = clock.now()
+        stream.send(heartbeat.SerializeToString())
+
+    def _deliver(self, message: bytes) -> None:
+        try:
+            update = Update.FromString(message)
+        except DecodeError:
+            update = Update()
+        if not update.pins:
+            raise StreamError("the peer is not a txcache pincushion")
+        self._subscriber.on_update(update)
+
+    def _report(self, error: StreamError) -> None:
+        if not self._outage_logged:
+            log.warning("No pincushion to follow, so nothing is cached for now (%s).", error)
+            self._outage_logged = True
+        self._subscriber.on_outage(error)
+
+
+def ticks_of(update: Update) -> list[Tick]:
+    return [Tick(tick.number, tick.writes) for tick in update.ticks]
+
+
+def pins_of(update: Update) -> list[Pin]:
+    """The update's pins, with times that are never later than the truth on our own clock."""
+    sent_at, received_at = update.anchor.sent_at, update.anchor.received_at
+    pins = []
+    for pin in update.pins:
+        elapsed = pin.current_at - received_at
+        current_at = sent_at + elapsed - abs(elapsed) * _DRIFT
+        pins.append(Pin(pin.number, pin.snapshot, pin.position, current_at))
+    return pins
