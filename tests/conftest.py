@@ -1,3 +1,4 @@
+import psycopg
 import pytest
 
 from tests.support.installed import MAJORS, pg_config_of
@@ -7,3 +8,35 @@ from tests.support.installed import MAJORS, pg_config_of
 def pg_config(request):
     """Runs a test once for each supported PostgreSQL."""
     return pg_config_of(request.param)
+
+
+@pytest.fixture(scope="session")
+def stack():
+    """Shared by the whole run. A test that stops or freezes a server starts its own Stack."""
+    from txcache_cli.embedded.stack import Stack
+
+    with Stack(nodes=2) as stack:
+        yield stack
+
+
+@pytest.fixture
+def db(stack):
+    """A plain autocommit connection, with nothing in the public schema."""
+    with psycopg.connect(stack.dsn, autocommit=True) as connection:
+        connection.execute("""
+            SET LOCAL lock_timeout = '10s';
+            DROP SCHEMA IF EXISTS public CASCADE;
+            CREATE SCHEMA public AUTHORIZATION pg_database_owner;
+            GRANT USAGE ON SCHEMA public TO PUBLIC;
+        """)
+        yield connection
+
+
+@pytest.fixture
+def cache(stack, db):
+    import txcache
+
+    with txcache.Cache(
+        stack.dsn, pincushion=stack.pincushion, secret=stack.secret, policy="always"
+    ) as cache:
+        yield cache

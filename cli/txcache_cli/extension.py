@@ -13,7 +13,6 @@ import shlex
 import shutil
 import subprocess
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 
 from txcache_cli.installation import Installation
@@ -37,9 +36,17 @@ def library_name(installation: Installation) -> str:
     return "txcache.dylib" if is_dylib else "txcache.so"
 
 
-def build(installation: Installation, flags: Sequence[str] = ()) -> Path:
+def required_settings(installation: Installation) -> dict[str, str]:
+    settings = {"shared_preload_libraries": "txcache", "wal_level": "logical"}
+    # Recent minor releases refuse a plugin that is not listed; older ones refuse the setting.
+    if installation.knows_setting("output_plugin_libraries"):
+        settings["output_plugin_libraries"] = "pgoutput, test_decoding, txcache"
+    return settings
+
+
+def build(installation: Installation) -> Path:
     """Return the compiled library, from the user's cache folder unless an input has changed."""
-    command = _compiler_command(installation, flags)
+    command = _compiler_command(installation)
     folder = _cache_directory() / f"pg{installation.major}-{_fingerprint(installation, command)}"
     library = folder / library_name(installation)
     if library.exists():
@@ -61,13 +68,13 @@ def build(installation: Installation, flags: Sequence[str] = ()) -> Path:
     return library
 
 
-def _compiler_command(installation: Installation, flags: Sequence[str]) -> list[str]:
+def _compiler_command(installation: Installation) -> list[str]:
     compiler = shlex.split(os.environ.get("CC") or "cc")
     is_macos = sys.platform == "darwin"
     linking = ["-bundle", "-undefined", "dynamic_lookup"] if is_macos else ["-shared"]
     headers = ["-isystem", str(installation.includedir_server)]
     user_flags = shlex.split(os.environ.get("CFLAGS", ""))
-    return [*compiler, *_FLAGS, *linking, *headers, *user_flags, *flags]
+    return [*compiler, *_FLAGS, *linking, *headers, *user_flags]
 
 
 def _cache_directory() -> Path:

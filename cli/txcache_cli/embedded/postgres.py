@@ -5,7 +5,6 @@ import os
 import secrets
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
@@ -18,6 +17,7 @@ from typing import Any, Literal, Self
 from txcache_cli import extension
 from txcache_cli.embedded.account import Account
 from txcache_cli.embedded.child import Child, open_private
+from txcache_cli.embedded.ports import HOST, free_port
 from txcache_cli.embedded.scratch import scratch_directory
 from txcache_cli.installation import Installation, embedded_pg_config
 from txcache_core.errors import Error
@@ -27,7 +27,6 @@ log = logging.getLogger(__name__)
 StopMode = Literal["smart", "fast", "immediate"]
 
 _STOP_SIGNALS = {"smart": signal.SIGTERM, "fast": signal.SIGINT, "immediate": signal.SIGQUIT}
-_HOST = "127.0.0.1"
 _SUPERUSER = _DATABASE = "postgres"
 _PASSWORD_FILE = "txcache.password"
 _START_TIMEOUT = 120.0
@@ -39,7 +38,7 @@ class Postgres:
 
     With a `directory`, the data is kept in its `data` folder between runs; a base backup placed
     there works too. Without one the server is a throwaway, and skips fsync. `settings` override
-    the defaults, and are read again at each start.
+    the defaults, and are read again at each start; None leaves one to the configuration files.
     """
 
     def __init__(
@@ -70,7 +69,7 @@ class Postgres:
 
     @property
     def dsn(self) -> str:
-        return f"postgresql://{_SUPERUSER}:{self._password}@{_HOST}:{self.port}/{_DATABASE}"
+        return f"postgresql://{_SUPERUSER}:{self._password}@{HOST}:{self.port}/{_DATABASE}"
 
     @property
     def running(self) -> bool:
@@ -95,7 +94,7 @@ class Postgres:
         fixed_port = int(str(self.settings.get("port", self.port)))
         # Another process may take a free port before the server binds it.
         for _ in range(1 if fixed_port else _PORT_ATTEMPTS):
-            self.port = fixed_port or _free_port()
+            self.port = fixed_port or free_port()
             server = self._server = self._launch()
             if self._wait_until_ready(server):
                 return
@@ -127,8 +126,8 @@ class Postgres:
         The PG* variables point it at this server and its data.
         """
         environment = _environment() | {
-            "PGHOST": _HOST,
-            "PGPORT": str(self.port or _free_port()),  # initdb rejects 0
+            "PGHOST": HOST,
+            "PGPORT": str(self.port or free_port()),  # initdb rejects 0
             "PGUSER": _SUPERUSER,
             "PGPASSWORD": self._password,
             "PGDATABASE": _DATABASE,
@@ -227,7 +226,7 @@ class Postgres:
         settings = self._default_settings() | self.settings
         if "txcache" in str(settings["shared_preload_libraries"]):
             self._place_extension()
-        options = [f"--{name}={value}" for name, value in settings.items()]
+        options = [f"--{name}={value}" for name, value in settings.items() if value is not None]
         return Child(
             [self.bindir / "postgres", "-D", self._data_path, *options],
             self.log_path,
@@ -238,15 +237,12 @@ class Postgres:
 
     def _default_settings(self) -> dict[str, object]:
         settings: dict[str, object] = {
-            "listen_addresses": _HOST,
+            "listen_addresses": HOST,
             "port": self.port,
             "unix_socket_directories": "",
             "dynamic_library_path": f"{self._scratch}:$libdir",
-            "shared_preload_libraries": "txcache",
-            "wal_level": "logical",
+            **extension.required_settings(self.installation),
         }
-        if self.installation.knows_setting("output_plugin_libraries"):
-            settings["output_plugin_libraries"] = "pgoutput, test_decoding, txcache"
         if self._kept_directory is None:
             settings["fsync"] = "off"
         return settings
@@ -279,10 +275,3 @@ def _environment() -> dict[str, str]:
     """Our environment, less the PG* variables that the user set for some other server."""
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("PG")}
     return inherited | {"LC_ALL": "C"}
-
-
-def _free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind((_HOST, 0))
-        port: int = probe.getsockname()[1]
-        return port

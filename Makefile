@@ -1,0 +1,43 @@
+# Every target installs what it needs into .venv. Pass options with ARGS: make test ARGS="-k doctor"
+
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: help demo test bench lint format protos
+
+help: ## List the targets
+	@awk -F ':.*## ' 'NF == 2 { printf "make %-8s %s\n", $$1, $$2 }' Makefile
+
+demo: .venv/installed-embedded ## Start a throwaway stack and show what txcache does
+	@$(BIN)/txcache demo $(ARGS)
+
+test: .venv/installed-dev ## Run the tests
+	$(BIN)/pytest $(ARGS)
+
+bench: .venv/installed-dev ## Run the benchmarks
+	$(BIN)/python -m bench $(ARGS)
+
+lint: .venv/installed-dev ## Check style, types, import rules and generated code
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/python protos/generate.py --check
+
+format: .venv/installed-dev ## Sort imports and format the Python code
+	$(BIN)/ruff check --select I --fix
+	$(BIN)/ruff format
+
+protos: .venv/installed-dev ## Regenerate the code for the .proto files
+	$(BIN)/python protos/generate.py
+
+# The file's name ends in the extra that it installs.
+.venv/installed-%: pyproject.toml | $(BIN)/pip
+	@echo 'Installing txcache[$*] into .venv'
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo 'txcache needs Python 3.11 or later. Name one: make PYTHON=python3.11' >&2; exit 1; }
+	$(PYTHON) -m venv .venv

@@ -1,0 +1,3 @@
+from txcache_cli.main import main
+
+main()

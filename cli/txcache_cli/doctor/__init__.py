@@ -1,0 +1,34 @@
+"""`txcache doctor`"""
+
+from dataclasses import asdict
+from typing import Annotated
+
+from typer import Exit, Option
+
+from txcache_cli import options, terminal
+from txcache_cli.doctor.findings import Level, print_findings
+
+
+def doctor(
+    dsn: Annotated[
+        str, Option(envvar="TXCACHE_DSN", help="The database, as the pincushion connects to it.")
+    ],
+    pincushion: Annotated[
+        str | None,
+        Option(envvar="TXCACHE_PINCUSHION", metavar="HOST:PORT", help="Check this pincushion too."),
+    ] = None,
+    secret: Annotated[
+        str | None, Option(envvar="TXCACHE_SECRET", help="The pincushion's shared secret.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Check a database and a deployment, and print the fix for each finding. Changes nothing."""
+    from txcache_cli.doctor.examination import examine
+
+    findings = examine(dsn, pincushion, secret)
+    healthy = all(finding.level != Level.PROBLEM for finding in findings)
+    if as_json:
+        terminal.print_json({"healthy": healthy, "findings": [asdict(each) for each in findings]})
+    else:
+        print_findings(findings)
+    raise Exit(0 if healthy else 1)

@@ -1,0 +1,43 @@
+"""Finds tables whose replica identity makes writes invalidate more than they change."""
+
+from txcache_cli.doctor.database import Database
+from txcache_cli.doctor.findings import Finding, Level
+
+# Decoding gives a row's old values for its identity's columns only. Both lists of columns leave
+# out an index's INCLUDE columns, which come last in indkey.
+_INDEXED_OUTSIDE_IDENTITY = """
+    WITH index_key AS (
+        SELECT i.*, unnest((indkey::int2[])[0:indnkeyatts - 1]) AS attnum FROM pg_index AS i
+    )
+    SELECT c.oid::regclass::text AS name,
+           string_agg(quote_ident(a.attname), ', ' ORDER BY a.attnum) AS columns
+    FROM pg_class AS c
+    JOIN pg_attribute AS a ON a.attrelid = c.oid
+    WHERE c.relkind = 'r' AND c.relpersistence = 'p' AND c.relreplident <> 'f'
+      AND c.relnamespace NOT IN ('pg_catalog'::regnamespace, 'information_schema'::regnamespace)
+      AND (c.oid, a.attnum) IN (SELECT indrelid, attnum FROM index_key)
+      AND NOT EXISTS (
+          SELECT FROM index_key AS k
+          WHERE k.indrelid = c.oid AND k.attnum = a.attnum AND k.indisvalid AND k.indimmediate
+            AND CASE c.relreplident WHEN 'd' THEN k.indisprimary WHEN 'i' THEN k.indisreplident END)
+    GROUP BY c.oid
+    ORDER BY 1
+"""
+
+
+def check_replica_identities(database: Database) -> Finding:
+    tables = database.rows(_INDEXED_OUTSIDE_IDENTITY)
+    if not tables:
+        message = "Every indexed column is in its table's replica identity."
+        return Finding("replica_identity", Level.OK, message)
+    listing = "".join(f"\n    {table.name} ({table.columns})" for table in tables)
+    return Finding(
+        "replica_identity",
+        Level.WARNING,
+        "PostgreSQL does not log the old values of these indexed columns. Results stay right, but "
+        f"an update or a delete invalidates every lookup by them, whatever its key:{listing}",
+        fix="Run this as the owner, for the tables that are both looked up that way and written.",
+        sql=[f"ALTER TABLE {table.name} REPLICA IDENTITY FULL;" for table in tables],
+        cost="A brief exclusive lock. Each update and delete then writes the whole old row to "
+        "the WAL, large values included, and other logical subscribers receive it.",
+    )
