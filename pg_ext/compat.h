@@ -1,0 +1,53 @@
+/*
+ * compat.h
+ *		Every difference between PostgreSQL 15, 16, 17 and 18.
+ */
+#ifndef TXCACHE_COMPAT_H
+#define TXCACHE_COMPAT_H
+
+#if PG_VERSION_NUM < 150000 || PG_VERSION_NUM >= 190000
+#error "txcache supports PostgreSQL 15 to 18"
+#endif
+
+#if PG_VERSION_NUM >= 160000
+#include "utils/relfilenumbermap.h"
+#include "varatt.h"
+
+#define TUPLECID_FILE(change)		((change)->data.tuplecid.locator)
+#define RELATION_FILE(relation)		((relation)->rd_locator)
+#define FILES_EQUAL(a, b)			RelFileLocatorEquals(a, b)
+#define FILE_IS_SHARED(file)		(!OidIsValid((file).dbOid))
+#define FILE_RELID(file)			RelidByRelfilenumber((file).spcOid, (file).relNumber)
+#define HAVE_CHANGED_SETTINGS_LIST
+#define JSON_SYNTAX_CASES \
+		case T_JsonConstructorExpr: \
+		case T_JsonIsPredicate: \
+		case T_JsonValueExpr:
+#else
+#include "utils/relfilenodemap.h"
+
+#define TUPLECID_FILE(change)		((change)->data.tuplecid.node)
+#define RELATION_FILE(relation)		((relation)->rd_node)
+#define FILES_EQUAL(a, b)			RelFileNodeEquals(a, b)
+#define FILE_IS_SHARED(file)		(!OidIsValid((file).dbNode))
+#define FILE_RELID(file)			RelidByRelfilenode((file).spcNode, (file).relNode)
+#define JSON_SYNTAX_CASES
+#endif
+
+#if PG_VERSION_NUM >= 170000
+#define DECODED_TUPLE(tuple)		(tuple)
+#else
+#define DECODED_TUPLE(buffer)		((buffer) ? &(buffer)->tuple : NULL)
+#endif
+
+#if PG_VERSION_NUM >= 180000
+#define EXECUTOR_RUN_PARAMETERS		QueryDesc *query, ScanDirection direction, uint64 count
+#define EXECUTOR_RUN_ARGUMENTS		query, direction, count
+#define COLUMN_IS_VIRTUAL(column)	((column)->attgenerated == ATTRIBUTE_GENERATED_VIRTUAL)
+#else
+#define EXECUTOR_RUN_PARAMETERS		QueryDesc *query, ScanDirection direction, uint64 count, bool once
+#define EXECUTOR_RUN_ARGUMENTS		query, direction, count, once
+#define COLUMN_IS_VIRTUAL(column)	false
+#endif
+
+#endif

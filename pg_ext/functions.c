@@ -1,0 +1,254 @@
+/*
+ * functions.c
+ *		Which functions a cacheable statement may call.
+ *
+ * Those written in C are believed when they say they are immutable.  Those written
+ * in SQL are judged by their bodies, whatever they say.  No other can be checked.
+ */
+#include "postgres.h"
+
+#include "access/htup_details.h"
+#include "catalog/pg_aggregate.h"
+#include "catalog/pg_language.h"
+#include "catalog/pg_proc.h"
+#include "catalog/pg_type.h"
+#include "executor/functions.h"
+#include "nodes/nodeFuncs.h"
+#include "parser/analyze.h"
+#include "tcop/tcopprot.h"
+#include "utils/builtins.h"
+#include "utils/fmgroids.h"
+#include "utils/syscache.h"
+
+#include "context.h"
+#include "reads.h"
+
+/*
+ * Built-in functions that are only stable because they use settings which the
+ * context covers, or catalog entries which are tagged.  "*" ends a prefix.
+ */
+static const char *const context_functions[] = {
+	/* dates and times */
+	"date", "date_*", "extract", "generate_series", "in_range", "interval_pl_timestamptz",
+	"make_timestamptz", "overlaps", "time", "timestamp", "timestamp_*", "timestamptz",
+	"timestamptz_*", "timezone", "to_date", "to_timestamp",
+	/* formatting */
+	"anytextcat", "array_to_string", "concat", "concat_ws", "convert", "convert_from", "convert_to",
+	"format", "length", "money", "numeric", "quote_literal", "quote_nullable", "textanycat",
+	"to_char", "to_number", "xml", "xml_is_well_formed",
+	/* JSON */
+	"array_to_json", "json_agg*", "json_build_*", "json_object_agg*", "jsonb_agg*", "jsonb_build_*",
+	"jsonb_object_agg*", "row_to_json", "to_json", "to_jsonb",
+	/* text search */
+	"get_current_ts_config", "json_to_tsvector", "jsonb_to_tsvector", "phraseto_tsquery",
+	"plainto_tsquery", "to_tsquery", "to_tsvector", "ts_headline", "ts_match_*",
+	"websearch_to_tsquery",
+	/* enums, and the session */
+	"enum_first", "enum_last", "enum_range", "current_database", "current_schema",
+	"current_schemas", "current_user", "pg_has_role", "session_user",
+};
+
+typedef struct FunctionBody
+{
+	HeapTuple	function;
+	FuncExpr   *call;
+	char	   *source;
+	Node	   *tree;			/* NULL unless it is one statement */
+} FunctionBody;
+
+static bool
+depends_only_on_context(Form_pg_proc function)
+{
+	/* Input functions accept "now", and a zone's offset for a bare time is today's. */
+	for (int i = 0; i < function->pronargs; i++)
+	{
+		Oid			type = function->proargtypes.values[i];
+
+		if (type == CSTRINGOID || type == TIMETZOID)
+			return false;
+	}
+	for (int i = 0; i < lengthof(context_functions); i++)
+	{
+		const char *pattern = context_functions[i];
+		size_t		length = strcspn(pattern, "*");
+
+		if (strncmp(NameStr(function->proname), pattern, length + (pattern[length] != '*')) == 0)
+			return true;
+	}
+	return false;
+}
+
+/* The text of a literal or of a bound parameter, or NULL. */
+static char *
+known_text(Reads *reads, Node *node)
+{
+	if (IsA(node, Const) && !((Const *) node)->constisnull)
+		return TextDatumGetCString(((Const *) node)->constvalue);
+
+	/* Within a function, a parameter would be the function's own. */
+	if (IsA(node, Param) && ((Param *) node)->paramkind == PARAM_EXTERN &&
+		reads->functions == NIL && reads->parameters != NULL)
+	{
+		int			i = ((Param *) node)->paramid - 1;
+
+		if (i < reads->parameters->numParams && reads->parameters->paramFetch == NULL &&
+			!reads->parameters->params[i].isnull)
+			return TextDatumGetCString(reads->parameters->params[i].value);
+	}
+	return NULL;
+}
+
+static void
+examine_built_in(Reads *reads, Form_pg_proc function, FuncExpr *call)
+{
+	if (function->provolatile == PROVOLATILE_IMMUTABLE)
+		return;
+	if (function->oid == F_CURRENT_SETTING_TEXT || function->oid == F_CURRENT_SETTING_TEXT_BOOL)
+	{
+		char	   *setting = call ? known_text(reads, linitial(call->args)) : NULL;
+
+		if (setting == NULL)
+			txc_refuse(reads, "calls current_setting() with a computed name");
+		else if (!txc_context_covers(setting))
+			txc_refuse(reads, "reads the setting %s, which is not part of cache keys", setting);
+		return;
+	}
+	reads->changes_settings |= function->oid == F_SET_CONFIG;
+	if (function->provolatile == PROVOLATILE_VOLATILE || !depends_only_on_context(function))
+		txc_refuse(reads, "calls %s(), whose result can change without a write",
+				   NameStr(function->proname));
+}
+
+static void
+examine_aggregate(Reads *reads, Oid function)
+{
+	HeapTuple	tuple = SearchSysCacheCopy1(AGGFNOID, ObjectIdGetDatum(function));
+	Form_pg_aggregate form;
+
+	if (!HeapTupleIsValid(tuple))
+	{
+		txc_refuse(reads, "calls an aggregate that has just been dropped");
+		return;
+	}
+	form = (Form_pg_aggregate) GETSTRUCT(tuple);
+	txc_examine_function(reads, form->aggtransfn, NULL);
+	txc_examine_function(reads, form->aggfinalfn, NULL);
+	txc_examine_function(reads, form->aggcombinefn, NULL);
+	txc_examine_function(reads, form->aggserialfn, NULL);
+	txc_examine_function(reads, form->aggdeserialfn, NULL);
+	txc_examine_function(reads, form->aggmtransfn, NULL);
+	txc_examine_function(reads, form->aggminvtransfn, NULL);
+	txc_examine_function(reads, form->aggmfinalfn, NULL);
+	if (txc_examine_type(reads, form->aggtranstype) &&
+		!heap_attisnull(tuple, Anum_pg_aggregate_agginitval, NULL))
+		txc_refuse(reads, "calls an aggregate whose initial value could be \"now\"");
+}
+
+static char *
+text_attribute(HeapTuple function, AttrNumber attnum)
+{
+	bool		isnull;
+	Datum		value = SysCacheGetAttr(PROCOID, function, attnum, &isnull);
+
+	return isnull ? NULL : TextDatumGetCString(value);
+}
+
+static void
+parse_body(void *argument)
+{
+	FunctionBody *body = argument;
+	List	   *statements = pg_parse_query(body->source);
+	SQLFunctionParseInfoPtr arguments;
+
+	if (list_length(statements) != 1)
+		return;
+	arguments = prepare_sql_fn_parse_info(body->function, (Node *) body->call,
+										  body->call ? body->call->inputcollid : InvalidOid);
+	body->tree = (Node *) parse_analyze_withcb(linitial(statements), body->source,
+											   (ParserSetupHook) sql_fn_parser_setup, arguments, NULL);
+}
+
+/* Is the result returned as it is, or through a cast that we would not see? */
+static bool
+returns_without_user_cast(Form_pg_proc function, Node *body)
+{
+	Oid			type;
+
+	while (body != NULL && IsA(body, List))
+		body = llast((List *) body);
+	if (body == NULL || ((Query *) body)->targetList == NIL)
+		return false;
+	type = exprType((Node *) linitial_node(TargetEntry, ((Query *) body)->targetList)->expr);
+	return type == function->prorettype ||
+		(IS_BUILT_IN(type) && IS_BUILT_IN(function->prorettype) &&
+		 function->prorettype != TIMETZOID && function->prorettype != RECORDOID);
+}
+
+static void
+examine_sql_body(Reads *reads, HeapTuple tuple, FuncExpr *call)
+{
+	Form_pg_proc function = (Form_pg_proc) GETSTRUCT(tuple);
+	FunctionBody body = {tuple, call, text_attribute(tuple, Anum_pg_proc_prosrc)};
+	char	   *stored = text_attribute(tuple, Anum_pg_proc_prosqlbody);
+
+	if (stored != NULL)
+		body.tree = stringToNode(stored);
+	else if (!txc_attempt(parse_body, &body))
+		body.tree = NULL;
+
+	txc_examine_definition(reads, body.tree, body.source);
+	if (!returns_without_user_cast(function, body.tree))
+		txc_refuse(reads, "calls %s(), whose body txcache cannot check", NameStr(function->proname));
+}
+
+static void
+examine_user_function(Reads *reads, HeapTuple tuple, FuncExpr *call)
+{
+	Form_pg_proc function = (Form_pg_proc) GETSTRUCT(tuple);
+	const char *name = NameStr(function->proname);
+	char	   *defaults = text_attribute(tuple, Anum_pg_proc_proargdefaults);
+
+	txc_depend_on_name(reads, "function", function->pronamespace, name);
+	if (defaults != NULL)
+		txc_examine_definition(reads, stringToNode(defaults), NULL);
+
+	if (function->prokind == PROKIND_AGGREGATE)
+		examine_aggregate(reads, function->oid);
+	else if (txc_is_compiled(function->oid))
+	{
+		if (function->provolatile != PROVOLATILE_IMMUTABLE)
+			txc_refuse(reads, "calls %s(), which is not immutable", name);
+	}
+	else if (function->prolang != SQLlanguageId)
+		txc_refuse(reads, "calls %s(), which is written in a procedural language", name);
+	else if (function->prosecdef || !heap_attisnull(tuple, Anum_pg_proc_proconfig, NULL))
+		txc_refuse(reads, "calls %s(), which runs with a role or settings of its own", name);
+	else
+		examine_sql_body(reads, tuple, call);
+}
+
+void
+txc_examine_function(Reads *reads, Oid function, FuncExpr *call)
+{
+	HeapTuple	tuple;
+
+	if (!OidIsValid(function) || list_member_oid(reads->functions, function))
+		return;
+	tuple = SearchSysCache1(PROCOID, ObjectIdGetDatum(function));
+	if (!HeapTupleIsValid(tuple))
+	{
+		txc_refuse(reads, "calls a function that has just been dropped");
+		return;
+	}
+
+	if (IS_BUILT_IN(function))
+		examine_built_in(reads, (Form_pg_proc) GETSTRUCT(tuple), call);
+	else if (reads->uncacheable == NULL)
+	{
+		/* A polymorphic body differs from call to call, so only recursion is cut short. */
+		reads->functions = lappend_oid(reads->functions, function);
+		examine_user_function(reads, tuple, call);
+		reads->functions = list_delete_last(reads->functions);
+	}
+	ReleaseSysCache(tuple);
+}

@@ -1,0 +1,24 @@
+/*
+ * hooks.h
+ *		Following the statements of a tracked transaction.
+ */
+#ifndef TXCACHE_HOOKS_H
+#define TXCACHE_HOOKS_H
+
+typedef enum TrackMode
+{
+	TRACK_OFF,
+	TRACK_ON,
+	TRACK_EXPLAIN,
+} TrackMode;
+
+/* hooks.c */
+extern int	txc_track;
+extern void txc_assign_track(int mode, void *extra);
+extern void txc_install_hooks(void);
+
+/* prepared.c */
+extern void txc_install_parse_hook(void);
+extern void txc_refresh_prepared_statements(void);
+
+#endif

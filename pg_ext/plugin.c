@@ -1,0 +1,189 @@
+/*
+ * plugin.c
+ *		The logical-decoding plugin: one message per commit, and one per marker.
+ */
+#include "postgres.h"
+
+#include "access/transam.h"
+#include "replication/logical.h"
+#include "replication/output_plugin.h"
+#include "storage/lmgr.h"
+#include "storage/procarray.h"
+#include "utils/memutils.h"
+#include "utils/rel.h"
+
+#include "table.h"
+#include "writes.h"
+
+#define MARKER_PREFIX			"txcache"
+#define MAX_MARKER_BYTES		4096
+#define CHANGES_PER_KEEPALIVE	100
+#define MAX_UNSETTLED_DDL		1024
+
+typedef struct Decoder
+{
+	MemoryContext transaction_context;
+	MemoryContext change_context;
+	Writes	   *writes;			/* NULL until the transaction changes something */
+	uint64		changes;
+	XLogRecPtr	last_ddl;		/* where the latest catalog change committed */
+	List	   *unsettled_ddl;	/* transaction ids: see wait_for_ddl() */
+} Decoder;
+
+extern PGDLLEXPORT void _PG_output_plugin_init(OutputPluginCallbacks *callbacks);
+
+static Writes *
+transaction_writes(Decoder *decoder)
+{
+	if (decoder->writes == NULL)
+		decoder->writes = txc_create_writes(decoder->transaction_context);
+	return decoder->writes;
+}
+
+/* A slot's transactions are always within 2^31 of the newest. */
+static uint64
+widen_xid(TransactionId xid)
+{
+	FullTransactionId next = ReadNextFullTransactionId();
+
+	return U64FromFullTransactionId(next) - (uint32) (XidFromFullTransactionId(next) - xid);
+}
+
+/*
+ * A transaction becomes visible a moment before it tells other backends to drop
+ * their catalog caches, and keeps its lock until it has.  A reader at a pin taken
+ * in that moment could store, for good, a result of the old definition.  Pins are
+ * published after their markers, so holding the marker back closes the gap.
+ * Transactions not yet visible, perhaps stalled on a standby, are not waited for.
+ */
+static void
+wait_for_ddl(Decoder *decoder)
+{
+	ListCell   *cell;
+
+	foreach(cell, decoder->unsettled_ddl)
+	{
+		TransactionId xid = (TransactionId) lfirst_int(cell);
+
+		if (TransactionIdIsInProgress(xid))
+			continue;
+		XactLockTableWait(xid, NULL, NULL, XLTW_None);
+		decoder->unsettled_ddl = foreach_delete_current(decoder->unsettled_ddl, cell);
+	}
+}
+
+static void
+remember_ddl(LogicalDecodingContext *ctx, ReorderBufferTXN *txn)
+{
+	Decoder    *decoder = ctx->output_plugin_private;
+	MemoryContext caller = MemoryContextSwitchTo(ctx->context);
+
+	decoder->last_ddl = txn->end_lsn;
+	decoder->unsettled_ddl = lappend_int(decoder->unsettled_ddl, (int) txn->xid);
+	MemoryContextSwitchTo(caller);
+	if (list_length(decoder->unsettled_ddl) > MAX_UNSETTLED_DDL)
+		wait_for_ddl(decoder);
+}
+
+static void
+decode_startup(LogicalDecodingContext *ctx, OutputPluginOptions *options, bool is_init)
+{
+	Decoder    *decoder = MemoryContextAllocZero(ctx->context, sizeof(Decoder));
+
+	decoder->transaction_context = AllocSetContextCreate(ctx->context, "txcache transaction",
+														 ALLOCSET_DEFAULT_SIZES);
+	decoder->change_context = AllocSetContextCreate(ctx->context, "txcache change",
+													ALLOCSET_DEFAULT_SIZES);
+	ctx->output_plugin_private = decoder;
+	options->output_type = OUTPUT_PLUGIN_BINARY_OUTPUT;
+}
+
+static void
+decode_begin(LogicalDecodingContext *ctx, ReorderBufferTXN *txn)
+{
+	Decoder    *decoder = ctx->output_plugin_private;
+
+	MemoryContextReset(decoder->transaction_context);
+	decoder->writes = NULL;
+}
+
+static void
+decode_change(LogicalDecodingContext *ctx, ReorderBufferTXN *txn, Relation relation,
+			  ReorderBufferChange *change)
+{
+	Decoder    *decoder = ctx->output_plugin_private;
+	MemoryContext caller = MemoryContextSwitchTo(decoder->change_context);
+
+	txc_tag_row_change(transaction_writes(decoder), relation, change);
+	MemoryContextSwitchTo(caller);
+	MemoryContextReset(decoder->change_context);
+
+	/* Nothing is sent until the commit, and a silent walsender times out. */
+	if (++decoder->changes % CHANGES_PER_KEEPALIVE == 0)
+		OutputPluginUpdateProgress(ctx, false);
+}
+
+static void
+decode_truncate(LogicalDecodingContext *ctx, ReorderBufferTXN *txn, int count,
+				Relation relations[], ReorderBufferChange *change)
+{
+	for (int i = 0; i < count; i++)
+		txc_write_whole_relation(transaction_writes(ctx->output_plugin_private),
+								 RelationGetRelid(relations[i]));
+}
+
+static void
+decode_commit(LogicalDecodingContext *ctx, ReorderBufferTXN *txn, XLogRecPtr commit_lsn)
+{
+	Decoder    *decoder = ctx->output_plugin_private;
+	MemoryContext caller = MemoryContextSwitchTo(decoder->transaction_context);
+	StringInfoData message;
+	bool		has_tags;
+
+	/*
+	 * A transaction that spans another's DDL may have cached the old definition,
+	 * and older minor releases do not invalidate it again.
+	 */
+	if (txn->first_lsn < decoder->last_ddl)
+		txc_forget_tables();
+	if (txc_tag_catalog_changes(transaction_writes(decoder), txn))
+		remember_ddl(ctx, txn);
+
+	initStringInfo(&message);
+	appendStringInfoChar(&message, 'C');
+	txc_append_uint64(&message, widen_xid(txn->xid));
+	has_tags = txc_encode_writes(decoder->writes, &message);
+	MemoryContextSwitchTo(caller);
+
+	OutputPluginUpdateProgress(ctx, !has_tags);
+	if (!has_tags)
+		return;
+	OutputPluginPrepareWrite(ctx, true);
+	appendBinaryStringInfo(ctx->out, message.data, message.len);
+	OutputPluginWrite(ctx, true);
+}
+
+/* Any user can emit one of these, so the content is only passed on. */
+static void
+decode_message(LogicalDecodingContext *ctx, ReorderBufferTXN *txn, XLogRecPtr lsn,
+			   bool transactional, const char *prefix, Size size, const char *content)
+{
+	if (!transactional || strcmp(prefix, MARKER_PREFIX) != 0 || size > MAX_MARKER_BYTES)
+		return;
+	wait_for_ddl(ctx->output_plugin_private);
+	OutputPluginPrepareWrite(ctx, true);
+	appendStringInfoChar(ctx->out, 'M');
+	appendBinaryStringInfo(ctx->out, content, size);
+	OutputPluginWrite(ctx, true);
+}
+
+void
+_PG_output_plugin_init(OutputPluginCallbacks *callbacks)
+{
+	callbacks->startup_cb = decode_startup;
+	callbacks->begin_cb = decode_begin;
+	callbacks->change_cb = decode_change;
+	callbacks->truncate_cb = decode_truncate;
+	callbacks->commit_cb = decode_commit;
+	callbacks->message_cb = decode_message;
+}

@@ -1,0 +1,80 @@
+/*
+ * prepared.c
+ *		Keeps prepared statements meaning what their text would mean now.
+ *
+ * PostgreSQL does not parse a prepared statement again when a new table or function
+ * takes over one of its names, or when the time zone that its literals were read in
+ * changes.  One connection would then store results that are wrong for all others.
+ */
+#include "postgres.h"
+
+#include "common/hashfn.h"
+#include "miscadmin.h"
+#include "parser/analyze.h"
+#include "parser/parse_expr.h"
+#include "pgtime.h"
+#include "utils/array.h"
+#include "utils/inval.h"
+#include "utils/pg_locale.h"
+#include "utils/plancache.h"
+#include "utils/syscache.h"
+#include "utils/xml.h"
+
+#include "hooks.h"
+
+static post_parse_analyze_hook_type next_post_parse_analyze;
+
+static bool watching;			/* not until this connection is first tracked */
+static bool outdated = true;
+static uint64 parsed_under;
+
+/* A hash of the settings that are applied while parsing. */
+static uint64
+parse_settings(void)
+{
+	uint64		values[] = {
+		(uintptr_t) session_timezone, DateOrder, IntervalStyle, Array_nulls, Transform_null_equals,
+		xmloption, hash_bytes((unsigned char *) locale_monetary, strlen(locale_monetary)),
+	};
+
+	return hash_bytes_extended((unsigned char *) values, sizeof(values), 0);
+}
+
+static void
+note_parse(ParseState *state, Query *query, JumbleState *jumble)
+{
+	if (next_post_parse_analyze)
+		next_post_parse_analyze(state, query, jumble);
+
+	if (watching && !outdated && query->commandType == CMD_SELECT)
+		outdated = parse_settings() != parsed_under;
+}
+
+static void
+names_changed(Datum arg, int cacheid, uint32 hashvalue)
+{
+	outdated = true;
+}
+
+/* Called as tracking starts.  Whatever DDL comes later is newer than the snapshot. */
+void
+txc_refresh_prepared_statements(void)
+{
+	static const int name_caches[] = {CASTSOURCETARGET, COLLOID, ENUMOID, PROCOID, RELNAMENSP, TYPEOID};
+
+	for (int i = 0; i < lengthof(name_caches) && !watching; i++)
+		CacheRegisterSyscacheCallback(name_caches[i], names_changed, 0);
+	watching = true;
+
+	if (outdated || parse_settings() != parsed_under)
+		ResetPlanCache();
+	outdated = false;
+	parsed_under = parse_settings();
+}
+
+void
+txc_install_parse_hook(void)
+{
+	next_post_parse_analyze = post_parse_analyze_hook;
+	post_parse_analyze_hook = note_parse;
+}

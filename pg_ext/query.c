@@ -1,0 +1,310 @@
+/*
+ * query.c
+ *		Walks a rewritten query for the relations, columns, functions and types it
+ *		uses.  Whatever is not on the lists here makes the statement uncacheable.
+ */
+#include "postgres.h"
+
+#include "access/sysattr.h"
+#include "catalog/pg_type.h"
+#include "miscadmin.h"
+#include "nodes/nodeFuncs.h"
+#include "parser/parsetree.h"
+#include "utils/lsyscache.h"
+
+#include "compat.h"
+#include "reads.h"
+
+typedef struct Walk
+{
+	Reads	   *reads;
+	const char *source;
+	bool		in_definition;	/* of a function or domain, not the statement itself */
+	List	   *queries;		/* the enclosing ones, innermost first */
+} Walk;
+
+static bool examine(Node *node, Walk *walk);
+static void use_column(Reads *reads, List *queries, Index rtindex, AttrNumber attnum);
+
+/* Does nothing but pass a column up to the enclosing query? */
+static bool
+only_passes_column(TargetEntry *target)
+{
+	return IsA(target->expr, Var) && target->ressortgroupref == 0;
+}
+
+static bool
+use_columns_in(Node *node, Walk *walk)
+{
+	if (node == NULL)
+		return false;
+	if (IsA(node, Var))
+	{
+		Var		   *var = (Var *) node;
+
+		use_column(walk->reads, list_copy_tail(walk->queries, var->varlevelsup),
+				   var->varno, var->varattno);
+		return false;
+	}
+	return expression_tree_walker(node, use_columns_in, walk);
+}
+
+/* Follow a column through joins and subqueries down to the tables it comes from. */
+static void
+use_column(Reads *reads, List *queries, Index rtindex, AttrNumber attnum)
+{
+	RangeTblEntry *entry = rt_fetch(rtindex, linitial_node(Query, queries)->rtable);
+	Walk		walk = {.reads = reads,.queries = queries};
+	ListCell   *cell;
+
+	if (attnum < 0)
+	{
+		if (attnum != TableOidAttributeNumber)
+			txc_refuse(reads, "reads a system column");
+	}
+	else if (entry->rtekind == RTE_RELATION)
+	{
+		RelationUse *use = txc_use_relation(reads, entry->relid);
+
+		use->columns = bms_add_member(use->columns, attnum);
+	}
+	else if (entry->rtekind == RTE_JOIN)
+		use_columns_in(attnum == WHOLE_ROW ? (Node *) entry->joinaliasvars :
+					   list_nth(entry->joinaliasvars, attnum - 1), &walk);
+	else if (entry->rtekind == RTE_SUBQUERY)
+	{
+		walk.queries = lcons(entry->subquery, list_copy(queries));
+		foreach(cell, entry->subquery->targetList)
+		{
+			TargetEntry *target = lfirst(cell);
+
+			if ((attnum == WHOLE_ROW || target->resno == attnum) && only_passes_column(target))
+				use_columns_in((Node *) target->expr, &walk);
+		}
+	}
+}
+
+static void examine_query(Query *query, Walk *outer, bool all_output_used);
+
+static void
+examine_range_entry(RangeTblEntry *entry, Query *query, Walk *walk)
+{
+	/* A view that has been expanded keeps its OID here. */
+	if (OidIsValid(entry->relid))
+	{
+		txc_use_relation(walk->reads, entry->relid);
+		if (walk->in_definition)
+			txc_refuse(walk->reads, "calls a function that reads %s", get_rel_name(entry->relid));
+	}
+	if (entry->tablesample != NULL)
+		txc_refuse(walk->reads, "uses TABLESAMPLE");
+	if (entry->rtekind == RTE_NAMEDTUPLESTORE)
+		txc_refuse(walk->reads, "reads a transition table");
+	if (entry->rtekind == RTE_SUBQUERY)
+		examine_query(entry->subquery, walk, query->setOperations != NULL);
+}
+
+/*
+ * Unless all of its output is used, the columns that a query merely passes up
+ * count only when use_column() arrives for them.  That keeps a view over a wide
+ * table as precise as the table.
+ */
+static void
+examine_query(Query *query, Walk *outer, bool all_output_used)
+{
+	Walk		walk = *outer;
+	Query		rest = *query;
+	ListCell   *cell;
+
+	check_stack_depth();
+	if (query->commandType != CMD_SELECT || query->hasModifyingCTE)
+	{
+		txc_refuse(walk.reads, "is not a plain SELECT");
+		return;
+	}
+	if (query->rowMarks != NIL)
+		txc_refuse(walk.reads, "locks rows");
+
+	walk.queries = lcons(query, list_copy(outer->queries));
+	foreach(cell, query->rtable)
+		examine_range_entry(lfirst(cell), query, &walk);
+	foreach(cell, query->targetList)
+	{
+		if (all_output_used || !only_passes_column(lfirst(cell)))
+			examine(lfirst(cell), &walk);
+	}
+
+	rest.targetList = NIL;
+	query_tree_walker(&rest, examine, &walk,
+					  QTW_IGNORE_RT_SUBQUERIES | QTW_IGNORE_JOINALIASES | QTW_EXAMINE_SORTGROUP);
+}
+
+static void
+examine_operator(Walk *walk, Oid operator)
+{
+	if (OidIsValid(operator))
+		txc_examine_function(walk->reads, get_opcode(operator), NULL);
+}
+
+static void
+examine_sql_value(Walk *walk, SQLValueFunction *value)
+{
+	switch (value->op)
+	{
+		case SVFOP_CURRENT_ROLE:
+		case SVFOP_CURRENT_USER:
+		case SVFOP_USER:
+		case SVFOP_SESSION_USER:
+		case SVFOP_CURRENT_CATALOG:
+		case SVFOP_CURRENT_SCHEMA:
+			break;
+		default:
+			txc_refuse(walk->reads, "reads the current date or time");
+	}
+}
+
+/* Text that becomes a date or time may be "now", and is read in several places. */
+static void
+examine_time_value(Node *node, Walk *walk)
+{
+	bool		is_literal = IsA(node, Const) && !((Const *) node)->constisnull &&
+		((Const *) node)->location >= 0;	/* in stored definitions it is frozen */
+	bool		is_parameter = IsA(node, Param) && ((Param *) node)->paramkind == PARAM_EXTERN &&
+		!walk->in_definition;
+
+	if (IsA(node, CoerceViaIO))
+		txc_refuse(walk->reads, "casts text to a date or time, and the text could be \"now\"");
+	else if (!is_literal && !is_parameter)
+		return;
+	else if (exprType(node) == TIMETZOID || exprType(node) == TIMETZARRAYOID)
+		txc_refuse(walk->reads, "has a time with time zone, whose offset can depend on the date");
+	else if (is_parameter)
+		walk->reads->has_time_parameter = true;
+	else
+		txc_examine_time_literal(walk->reads, walk->source + ((Const *) node)->location);
+}
+
+/* Returns false for an expression that is not on the list. */
+static bool
+examine_expression(Node *node, Walk *walk)
+{
+	ListCell   *cell;
+
+	switch (nodeTag(node))
+	{
+		case T_Var:
+			use_columns_in(node, walk);
+			return true;
+		case T_FuncExpr:
+			txc_examine_function(walk->reads, ((FuncExpr *) node)->funcid, (FuncExpr *) node);
+			return true;
+		case T_Aggref:
+			txc_examine_function(walk->reads, ((Aggref *) node)->aggfnoid, NULL);
+			return true;
+		case T_WindowFunc:
+			txc_examine_function(walk->reads, ((WindowFunc *) node)->winfnoid, NULL);
+			return true;
+		case T_OpExpr:
+		case T_DistinctExpr:
+		case T_NullIfExpr:
+			examine_operator(walk, ((OpExpr *) node)->opno);
+			return true;
+		case T_ScalarArrayOpExpr:
+			examine_operator(walk, ((ScalarArrayOpExpr *) node)->opno);
+			return true;
+		case T_RowCompareExpr:
+			foreach(cell, ((RowCompareExpr *) node)->opnos)
+				examine_operator(walk, lfirst_oid(cell));
+			return true;
+		case T_SQLValueFunction:
+			examine_sql_value(walk, (SQLValueFunction *) node);
+			return true;
+		case T_CoerceToDomain:
+			txc_examine_domain_checks(walk->reads, ((CoerceToDomain *) node)->resulttype);
+			return true;
+			JSON_SYNTAX_CASES
+		case T_ArrayCoerceExpr:
+		case T_ArrayExpr:
+		case T_BoolExpr:
+		case T_BooleanTest:
+		case T_CaseExpr:
+		case T_CaseTestExpr:
+		case T_CoalesceExpr:
+		case T_CoerceToDomainValue:
+		case T_CoerceViaIO:
+		case T_CollateExpr:
+		case T_Const:
+		case T_ConvertRowtypeExpr:
+		case T_FieldSelect:
+		case T_GroupingFunc:
+		case T_MinMaxExpr:
+		case T_NamedArgExpr:
+		case T_NullTest:
+		case T_Param:
+		case T_RelabelType:
+		case T_RowExpr:
+		case T_SubLink:
+		case T_SubscriptingRef:
+		case T_XmlExpr:
+			return true;
+		default:
+			return false;
+	}
+}
+
+static bool
+examine(Node *node, Walk *walk)
+{
+	if (node == NULL)
+		return false;
+
+	switch (nodeTag(node))
+	{
+		case T_Query:
+			examine_query((Query *) node, walk, true);
+			return false;
+		case T_SortGroupClause:
+			if (!IS_BUILT_IN(((SortGroupClause *) node)->eqop))
+				examine_operator(walk, ((SortGroupClause *) node)->eqop);
+			if (!IS_BUILT_IN(((SortGroupClause *) node)->sortop))
+				examine_operator(walk, ((SortGroupClause *) node)->sortop);
+			return false;
+		case T_CTECycleClause:
+		case T_CTESearchClause:
+		case T_CommonTableExpr:
+		case T_FromExpr:
+		case T_JoinExpr:
+		case T_List:
+		case T_RangeTblFunction:
+		case T_RangeTblRef:
+		case T_SetOperationStmt:
+		case T_TargetEntry:
+		case T_WindowClause:
+			break;
+		default:
+			if (!examine_expression(node, walk))
+			{
+				txc_refuse(walk->reads, "uses a kind of expression that txcache does not know");
+				return false;
+			}
+			if (txc_examine_type(walk->reads, exprType(node)))
+				examine_time_value(node, walk);
+	}
+	return expression_tree_walker(node, examine, walk);
+}
+
+void
+txc_examine_query(Reads *reads, Query *query, const char *source)
+{
+	Walk		walk = {.reads = reads,.source = source};
+
+	examine((Node *) query, &walk);
+}
+
+void
+txc_examine_definition(Reads *reads, Node *definition, const char *source)
+{
+	Walk		walk = {.reads = reads,.source = source,.in_definition = true};
+
+	examine(definition, &walk);
+}

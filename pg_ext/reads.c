@@ -1,0 +1,165 @@
+/*
+ * reads.c
+ *		Recording a statement's dependencies on the catalog.
+ */
+#include "postgres.h"
+
+#include "access/xact.h"
+#include "catalog/namespace.h"
+#include "catalog/pg_class.h"
+#include "catalog/pg_namespace.h"
+#include "utils/builtins.h"
+#include "utils/lsyscache.h"
+#include "utils/resowner.h"
+
+#include "reads.h"
+
+#define MAX_SEARCH_PATH		32
+
+Reads *
+txc_create_reads(ParamListInfo parameters, bool explain)
+{
+	Reads	   *reads = palloc0(sizeof(Reads));
+
+	reads->context = CurrentMemoryContext;
+	reads->parameters = parameters;
+	reads->explain = explain;
+	reads->tags = tagset_create(reads->context, 8, NULL);
+	return reads;
+}
+
+void
+txc_refuse(Reads *reads, const char *format,...)
+{
+	char		reason[256];
+	va_list		arguments;
+
+	if (reads->uncacheable != NULL)
+		return;
+	va_start(arguments, format);
+	vsnprintf(reason, sizeof(reason), format, arguments);
+	va_end(arguments);
+	reads->uncacheable = MemoryContextStrdup(reads->context, reason);
+}
+
+static void
+note_object(Reads *reads, const char *kind, Oid schema, const char *name)
+{
+	char	   *text;
+
+	if (!reads->explain)
+		return;
+	text = psprintf("%s %s", kind, quote_qualified_identifier(get_namespace_name(schema), name));
+	reads->objects = list_append_unique(reads->objects, makeString(text));
+}
+
+/* For a function or type that is not built in. */
+void
+txc_depend_on_name(Reads *reads, const char *kind, Oid schema, const char *name)
+{
+	if (isAnyTempNamespace(schema))
+		txc_refuse(reads, "uses the temporary %s %s", kind, name);
+	txc_add_read(reads->tags, txc_name_tag(InvalidOid, name), EXISTENCE_BIT, 0);
+	note_object(reads, kind, schema, name);
+}
+
+/* Depend on DDL to a relation, but not on its rows. */
+void
+txc_depend_on_definition(Reads *reads, const Table *table)
+{
+	if (table->unwatchable != NULL)
+		txc_refuse(reads, "reads the %s %s", table->unwatchable, NameStr(table->name));
+	txc_add_read(reads->tags, WIDE_TAG(table->relid), EXISTENCE_BIT, 0);
+	if (table->kind == RELKIND_VIEW)
+		note_object(reads, "view", table->schema, NameStr(table->name));
+	else if (table->kind == RELKIND_PARTITIONED_TABLE)
+		note_object(reads, "partitioned table", table->schema, NameStr(table->name));
+}
+
+/* A namesake created earlier on the search path would take the relation's place. */
+static void
+depend_on_lookup(Reads *reads, const Table *table)
+{
+	Oid			path[MAX_SEARCH_PATH];
+	int			length = fetch_search_path_array(path, lengthof(path));
+
+	for (int i = 0; i < length; i++)
+	{
+		if (i == lengthof(path))
+			txc_refuse(reads, "search_path has more than %d schemas", MAX_SEARCH_PATH);
+		if (i == lengthof(path) || path[i] == table->schema)
+			return;
+		if (path[i] != PG_CATALOG_NAMESPACE)
+			txc_add_read(reads->tags, txc_name_tag(path[i], NameStr(table->name)), EXISTENCE_BIT, 0);
+	}
+}
+
+RelationUse *
+txc_find_relation_use(Reads *reads, Oid relid)
+{
+	ListCell   *cell;
+
+	foreach(cell, reads->relations)
+	{
+		if (((RelationUse *) lfirst(cell))->relid == relid)
+			return lfirst(cell);
+	}
+	return NULL;
+}
+
+RelationUse *
+txc_use_relation(Reads *reads, Oid relid)
+{
+	RelationUse *use = txc_find_relation_use(reads, relid);
+	Table	   *table;
+
+	if (use != NULL)
+		return use;
+	table = txc_table(relid);
+	txc_depend_on_definition(reads, table);
+	depend_on_lookup(reads, table);
+
+	use = palloc0(sizeof(RelationUse));
+	use->relid = relid;
+	reads->relations = lappend(reads->relations, use);
+	return use;
+}
+
+/*
+ * Run something that the statement itself might never run, and so must not fail
+ * for.  Returns whether it succeeded.  Cancellations and the like still go through.
+ */
+bool
+txc_attempt(void (*action) (void *argument), void *argument)
+{
+	MemoryContext context = CurrentMemoryContext;
+	ResourceOwner owner = CurrentResourceOwner;
+	ErrorData  *volatile error = NULL;
+
+	if (IsInParallelMode())
+		return false;
+	BeginInternalSubTransaction(NULL);
+	MemoryContextSwitchTo(context);
+	PG_TRY();
+	{
+		action(argument);
+		ReleaseCurrentSubTransaction();
+	}
+	PG_CATCH();
+	{
+		MemoryContextSwitchTo(context);
+		error = CopyErrorData();
+		FlushErrorState();
+		RollbackAndReleaseCurrentSubTransaction();
+	}
+	PG_END_TRY();
+	MemoryContextSwitchTo(context);
+	CurrentResourceOwner = owner;
+
+	if (error == NULL)
+		return true;
+	if (ERRCODE_TO_CATEGORY(error->sqlerrcode) == ERRCODE_OPERATOR_INTERVENTION ||
+		ERRCODE_TO_CATEGORY(error->sqlerrcode) == ERRCODE_TRANSACTION_ROLLBACK)
+		ReThrowError(error);
+	return false;
+}

@@ -1,0 +1,164 @@
+/*
+ * report.c
+ *		Sends a statement's report to the client.
+ */
+#include "postgres.h"
+
+#include "access/relation.h"
+#include "libpq/pqformat.h"
+#include "tcop/tcopprot.h"
+#include "utils/builtins.h"
+#include "utils/json.h"
+#include "utils/lsyscache.h"
+#include "utils/rel.h"
+
+#include "reads.h"
+
+#define REPORT_SQLSTATE		"TXC00"
+
+static void
+append_field(StringInfo notice, char field, const char *text)
+{
+	pq_sendbyte(notice, field);
+	pq_send_ascii_string(notice, text);
+}
+
+/* Not through ereport(), which obeys client_min_messages and writes to the log. */
+static void
+send_notice(const char *message, const char *detail)
+{
+	StringInfoData notice;
+
+	if (whereToSendOutput != DestRemote)
+		return;
+	pq_beginmessage(&notice, 'N');
+	append_field(&notice, PG_DIAG_SEVERITY, "NOTICE");
+	append_field(&notice, PG_DIAG_SEVERITY_NONLOCALIZED, "NOTICE");
+	append_field(&notice, PG_DIAG_SQLSTATE, REPORT_SQLSTATE);
+	append_field(&notice, PG_DIAG_MESSAGE_PRIMARY, message);
+	if (detail != NULL)
+	{
+		pq_sendbyte(&notice, PG_DIAG_MESSAGE_DETAIL);
+		pq_sendstring(&notice, detail);
+	}
+	pq_sendbyte(&notice, '\0');
+	pq_endmessage(&notice);
+}
+
+void
+txc_report(char kind, const char *text)
+{
+	send_notice(psprintf("%c%s", kind, text), NULL);
+}
+
+/* A read by key adds nothing to a read of all the same table's rows. */
+static bool
+is_redundant(TagSet *tags, uint64 tag)
+{
+	Oid			relid = TAG_RELATION(tag);
+
+	return OidIsValid(relid) && tag > WIDE_TAG(relid) && tagset_lookup(tags, ROWS_TAG(relid)) != NULL;
+}
+
+static char *
+encode_records(char kind, TagSet *tags)
+{
+	StringInfoData records;
+	tagset_iterator iterator;
+	TagRecord  *record;
+	char	   *message;
+
+	initStringInfo(&records);
+	tagset_start_iterate(tags, &iterator);
+	while ((record = tagset_iterate(tags, &iterator)) != NULL)
+	{
+		if (!is_redundant(tags, record->tag))
+			txc_append_record(&records, record);
+	}
+	message = palloc0(2 * records.len + 2);
+	message[0] = kind;
+	hex_encode(records.data, records.len, message + 1);
+	return message;
+}
+
+static void
+explain_columns(StringInfo out, Relation relation, Bitmapset *columns)
+{
+	const char *separator = "";
+
+	for (int i = 0; i < RelationGetDescr(relation)->natts; i++)
+	{
+		Form_pg_attribute column = TupleDescAttr(RelationGetDescr(relation), i);
+
+		if (column->attisdropped ||
+			!(bms_is_member(WHOLE_ROW, columns) || bms_is_member(column->attnum, columns)))
+			continue;
+		appendStringInfoString(out, separator);
+		escape_json(out, NameStr(column->attname));
+		separator = ", ";
+	}
+}
+
+static char *
+join_conditions(List *conditions)
+{
+	StringInfoData text;
+	ListCell   *cell;
+
+	if (conditions == NIL)
+		return "false";
+	initStringInfo(&text);
+	foreach(cell, conditions)
+		appendStringInfo(&text, "%s%s", text.len > 0 ? " OR " : "", strVal(lfirst(cell)));
+	return text.data;
+}
+
+static void
+explain_scan(StringInfo out, ScanNote *scan)
+{
+	Relation	relation = relation_open(scan->relid, AccessShareLock);
+
+	appendStringInfoString(out, "{\"table\": ");
+	escape_json(out, quote_qualified_identifier(get_namespace_name(RelationGetNamespace(relation)),
+												RelationGetRelationName(relation)));
+	appendStringInfoString(out, ", \"columns\": [");
+	explain_columns(out, relation, scan->columns);
+	appendStringInfoString(out, "], \"condition\": ");
+	if (scan->whole_table)
+		appendStringInfoString(out, "null");
+	else
+		escape_json(out, join_conditions(scan->conditions));
+	appendStringInfoChar(out, '}');
+	relation_close(relation, AccessShareLock);
+}
+
+static char *
+explain(Reads *reads)
+{
+	StringInfoData items;
+	ListCell   *cell;
+
+	initStringInfo(&items);
+	foreach(cell, reads->scans)
+	{
+		appendStringInfoString(&items, items.len > 0 ? ", " : "");
+		explain_scan(&items, lfirst(cell));
+	}
+	foreach(cell, reads->objects)
+	{
+		appendStringInfo(&items, "%s{\"object\": ", items.len > 0 ? ", " : "");
+		escape_json(&items, strVal(lfirst(cell)));
+		appendStringInfoChar(&items, '}');
+	}
+	return psprintf("[%s]", items.data);
+}
+
+void
+txc_report_reads(Reads *reads)
+{
+	if (reads->uncacheable != NULL)
+		txc_report('U', psprintf("the query %s", reads->uncacheable));
+	else
+		send_notice(encode_records(reads->has_time_parameter ? 'T' : 'D', reads->tags),
+					reads->explain ? explain(reads) : NULL);
+}

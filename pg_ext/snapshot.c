@@ -1,0 +1,214 @@
+/*
+ * snapshot.c
+ *		Compares a table as the snapshot sees it with the table as it is now.
+ *
+ * A tracked transaction reads old rows through the current catalog.  After some
+ * DDL that silently shows a state which never existed, so we raise an error.
+ * After the rest, keys cannot be trusted: writes since the snapshot may have been
+ * tagged under another definition.
+ */
+#include "postgres.h"
+
+#include "access/htup_details.h"
+#include "catalog/pg_class.h"
+#include "catalog/pg_constraint.h"
+#include "catalog/pg_index.h"
+#include "catalog/pg_inherits.h"
+#include "common/hashfn.h"
+#include "utils/snapmgr.h"
+
+#include "reads.h"
+
+typedef struct Definition
+{
+	Form_pg_class relation;		/* NULL if there is none */
+	List	   *columns;		/* of Form_pg_attribute, by attnum - 1 */
+	List	   *promises;		/* a hash of each constraint that the planner relies on */
+	uint64		children;		/* a hash of the pg_inherits row versions */
+	uint64		versions;		/* a hash of all row versions */
+} Definition;
+
+static uint64
+row_version(HeapTuple tuple)
+{
+	return hash_bytes_extended((unsigned char *) &tuple->t_self, sizeof(ItemPointerData),
+							   HeapTupleHeaderGetRawXmin(tuple->t_data));
+}
+
+/* Copies of the rows that a catalog has for a relation, in index order. */
+static List *
+read_rows(Oid catalog, Oid index, AttrNumber column, Oid relid, Snapshot snapshot, uint64 *versions)
+{
+	SysScanDesc scan = txc_begin_catalog_scan(catalog, index, column, relid, snapshot);
+	List	   *rows = NIL;
+	HeapTuple	tuple;
+
+	while (HeapTupleIsValid(tuple = systable_getnext(scan)))
+	{
+		*versions += row_version(tuple);
+		tuple = heap_copytuple(tuple);
+		rows = lappend(rows, GETSTRUCT(tuple));
+	}
+	txc_end_catalog_scan(scan);
+	return rows;
+}
+
+/* A NULL snapshot reads the current definition. */
+static Definition
+read_definition(Oid relid, Snapshot snapshot)
+{
+	Definition	result = {0};
+	List	   *rows;
+	ListCell   *cell;
+
+	rows = read_rows(RelationRelationId, ClassOidIndexId, Anum_pg_class_oid,
+					 relid, snapshot, &result.versions);
+	result.relation = rows != NIL ? linitial(rows) : NULL;
+
+	rows = read_rows(AttributeRelationId, AttributeRelidNumIndexId, Anum_pg_attribute_attrelid,
+					 relid, snapshot, &result.versions);
+	foreach(cell, rows)
+	{
+		if (((Form_pg_attribute) lfirst(cell))->attnum > 0)
+			result.columns = lappend(result.columns, lfirst(cell));
+	}
+
+	rows = read_rows(IndexRelationId, IndexIndrelidIndexId, Anum_pg_index_indrelid,
+					 relid, snapshot, &result.versions);
+	foreach(cell, rows)
+	{
+		Form_pg_index index = lfirst(cell);
+
+		if (index->indisunique && index->indisvalid)
+			result.promises = lappend_oid(result.promises,
+										  hash_bytes((unsigned char *) index->indkey.values,
+													 index->indnkeyatts * sizeof(int16)));
+	}
+
+	rows = read_rows(ConstraintRelationId, ConstraintRelidTypidNameIndexId,
+					 Anum_pg_constraint_conrelid, relid, snapshot, &result.versions);
+	foreach(cell, rows)
+	{
+		Form_pg_constraint constraint = lfirst(cell);
+
+		if (constraint->contype == CONSTRAINT_CHECK && constraint->convalidated)
+			result.promises = lappend_oid(result.promises, constraint->oid);
+	}
+
+	read_rows(InheritsRelationId, InheritsParentIndexId, Anum_pg_inherits_inhparent,
+			  relid, snapshot, &result.children);
+	result.versions += result.children;
+	return result;
+}
+
+static int
+compare_columns(const ListCell *a, const ListCell *b)
+{
+	return ((Form_pg_attribute) lfirst(a))->attnum - ((Form_pg_attribute) lfirst(b))->attnum;
+}
+
+static bool
+has_newer_column(Definition *then, Definition *now, Bitmapset *used)
+{
+	ListCell   *cell;
+
+	list_sort(then->columns, compare_columns);
+	foreach(cell, now->columns)
+	{
+		Form_pg_attribute column = lfirst(cell);
+		Form_pg_attribute before;
+
+		if (column->attisdropped ||
+			!(bms_is_member(column->attnum, used) || bms_is_member(WHOLE_ROW, used)))
+			continue;
+		if (column->attnum > list_length(then->columns))
+			return true;
+		before = list_nth(then->columns, column->attnum - 1);
+		if (strcmp(NameStr(before->attname), NameStr(column->attname)) != 0 ||
+			(column->attnotnull && !before->attnotnull))
+			return true;
+	}
+	return false;
+}
+
+/* Returns NULL if the old rows can be read through the current definition. */
+static const char *
+describe_break(Definition *then, Definition *now, Bitmapset *columns)
+{
+	if (then->relation == NULL || now->relation == NULL)
+		return "was created";
+	if (then->relation->relfilenode != now->relation->relfilenode)
+		return "was truncated, rewritten or refreshed";
+	if (then->relation->relnamespace != now->relation->relnamespace ||
+		strcmp(NameStr(then->relation->relname), NameStr(now->relation->relname)) != 0)
+		return "was renamed";
+	if (then->children != now->children)
+		return "gained or lost a partition or child table";
+	if (list_difference_oid(now->promises, then->promises) != NIL)
+		return "gained a constraint";
+	if (has_newer_column(then, now, columns))
+		return "had a column added, renamed or made NOT NULL";
+	return NULL;
+}
+
+/* Of two snapshots, the later has the higher xmax, or else fewer transactions running. */
+static bool
+is_verified(const Table *table, Snapshot snapshot)
+{
+	if (!TransactionIdIsValid(table->verified_xmax))
+		return false;
+	if (snapshot->xmax == table->verified_xmax)
+		return snapshot->xcnt <= table->verified_running;
+	return TransactionIdFollows(snapshot->xmax, table->verified_xmax);
+}
+
+/* Returns whether the snapshot sees the table's current definition exactly. */
+bool
+txc_check_snapshot(Table *table, Bitmapset *columns)
+{
+	Snapshot	snapshot = ActiveSnapshotSet() ? GetActiveSnapshot() : NULL;
+	Definition	then;
+	Definition	now;
+	const char *problem;
+
+	if (snapshot == NULL || table->kind == RELKIND_VIEW || IS_BUILT_IN(table->relid) ||
+		is_verified(table, snapshot))
+		return true;
+
+	then = read_definition(table->relid, snapshot);
+	now = read_definition(table->relid, NULL);
+	if (then.versions == now.versions)
+	{
+		/* A plain inheritance parent is not told when it loses a child. */
+		if (!table->has_inheritance_children && !snapshot->takenDuringRecovery)
+		{
+			table->verified_xmax = snapshot->xmax;
+			table->verified_running = snapshot->xcnt;
+		}
+		return true;
+	}
+
+	problem = describe_break(&then, &now, columns);
+	if (problem != NULL)
+		ereport(ERROR,
+				(errcode(MAKE_SQLSTATE('7', '2', '0', '0', '0')),
+				 errmsg("relation \"%s\" %s after this transaction's snapshot",
+						NameStr(table->name), problem),
+				 errhint("Retry the transaction.")));
+	return false;
+}
+
+/* The given columns count as used in every relation. */
+void
+txc_check_plan_snapshot(PlannedStmt *plan, Bitmapset *columns)
+{
+	ListCell   *cell;
+
+	foreach(cell, plan->rtable)
+	{
+		RangeTblEntry *entry = lfirst(cell);
+
+		if (entry->rtekind == RTE_RELATION)
+			txc_check_snapshot(txc_table(entry->relid), columns);
+	}
+}

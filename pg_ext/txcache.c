@@ -1,0 +1,59 @@
+/*
+ * txcache.c
+ *		Read and write tags for a transactional cache.  See docs/extension.md.
+ *
+ * Both sides:	tags.c hashes, table.c says which columns are tagged.
+ * Writes:		plugin.c decodes, rows.c and ddl.c tag, writes.c collects.
+ * Reads:		hooks.c follows statements; query.c, functions.c and types.c examine
+ *				the query; scans.c, conditions.c and keys.c examine the plan;
+ *				snapshot.c and prepared.c guard against a changed catalog;
+ *				context.c hashes settings; report.c tells the client.
+ */
+#include "postgres.h"
+
+#include "fmgr.h"
+#include "miscadmin.h"
+#include "utils/guc.h"
+
+#include "context.h"
+#include "hooks.h"
+
+#define INTERFACE_VERSION	1
+
+PG_MODULE_MAGIC;
+
+extern PGDLLEXPORT void _PG_init(void);
+
+static const struct config_enum_entry track_modes[] = {
+	{"off", TRACK_OFF, false},
+	{"on", TRACK_ON, false},
+	{"explain", TRACK_EXPLAIN, false},
+	{NULL, 0, false},
+};
+
+static int	version = INTERFACE_VERSION;
+static char *context;
+
+void
+_PG_init(void)
+{
+	int			flags = GUC_NOT_IN_SAMPLE | GUC_DISALLOW_IN_FILE;
+
+	/* Loaded only as a plugin, it leaves the settings undefined so that clients can tell. */
+	if (!process_shared_preload_libraries_in_progress)
+		return;
+
+	DefineCustomIntVariable("txcache.version", "Shows the version of the extension's interface.",
+							NULL, &version, INTERFACE_VERSION, INTERFACE_VERSION, INTERFACE_VERSION,
+							PGC_INTERNAL, flags, NULL, NULL, NULL);
+	DefineCustomStringVariable("txcache.context",
+							   "Shows the database, and a hash of the roles and settings in force.",
+							   NULL, &context, "", PGC_INTERNAL, flags, NULL, NULL, txc_show_context);
+	DefineCustomEnumVariable("txcache.track", "Reports what each statement's result depends on.",
+							 NULL, &txc_track, TRACK_OFF, track_modes, PGC_USERSET, flags,
+							 NULL, txc_assign_track, NULL);
+	MarkGUCPrefixReserved("txcache");
+
+	txc_install_hooks();
+	txc_install_parse_hook();
+}

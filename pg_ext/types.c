@@ -1,0 +1,190 @@
+/*
+ * types.c
+ *		What the types in a statement depend on, and literals that read the clock.
+ */
+#include "postgres.h"
+
+#include "access/htup_details.h"
+#include "catalog/pg_cast.h"
+#include "catalog/pg_type.h"
+#include "miscadmin.h"
+#include "nodes/execnodes.h"
+#include "parser/scanner.h"
+#include "utils/fmgroids.h"
+#include "utils/lsyscache.h"
+#include "utils/syscache.h"
+#include "utils/typcache.h"
+
+#include "reads.h"
+
+static const char *const clock_words[] = {"now", "today", "tomorrow", "yesterday"};
+
+static bool
+examine_fields(Reads *reads, Form_pg_type type)
+{
+	TupleDesc	fields = lookup_rowtype_tupdesc(type->oid, -1);
+	bool		holds_time = false;
+
+	txc_add_read(reads->tags, WIDE_TAG(type->typrelid), EXISTENCE_BIT, 0);
+	for (int i = 0; i < fields->natts; i++)
+	{
+		if (!TupleDescAttr(fields, i)->attisdropped)
+			holds_time |= txc_examine_type(reads, TupleDescAttr(fields, i)->atttypid);
+	}
+	ReleaseTupleDesc(fields);
+	return holds_time;
+}
+
+/* to_json() and its kin call this cast without its appearing in the query. */
+static void
+examine_json_cast(Reads *reads, Oid type)
+{
+	HeapTuple	tuple = SearchSysCache2(CASTSOURCETARGET, ObjectIdGetDatum(type),
+										ObjectIdGetDatum(JSONOID));
+
+	if (!HeapTupleIsValid(tuple))
+		return;
+	txc_examine_function(reads, ((Form_pg_cast) GETSTRUCT(tuple))->castfunc, NULL);
+	ReleaseSysCache(tuple);
+}
+
+static bool
+examine_parts(Reads *reads, Form_pg_type type)
+{
+	check_stack_depth();
+	if (IsTrueArrayType(type))
+		return txc_examine_type(reads, type->typelem);
+	if (!IS_BUILT_IN(type->oid))
+	{
+		txc_depend_on_name(reads, "type", type->typnamespace, NameStr(type->typname));
+		examine_json_cast(reads, type->oid);
+	}
+	switch (type->typtype)
+	{
+		case TYPTYPE_COMPOSITE:
+			return examine_fields(reads, type);
+		case TYPTYPE_DOMAIN:
+			return txc_examine_type(reads, type->typbasetype);
+		case TYPTYPE_RANGE:
+			return txc_examine_type(reads, get_range_subtype(type->oid));
+		case TYPTYPE_MULTIRANGE:
+			return txc_examine_type(reads, get_multirange_range(type->oid));
+		default:
+			return false;
+	}
+}
+
+/* Depend on a type and its parts.  Returns whether any is a date or time. */
+bool
+txc_examine_type(Reads *reads, Oid type)
+{
+	HeapTuple	tuple;
+	bool		holds_time;
+
+	switch (type)
+	{
+		case BOOLOID:
+		case INT2OID:
+		case INT4OID:
+		case INT8OID:
+		case NUMERICOID:
+		case TEXTOID:
+		case VARCHAROID:
+			return false;		/* common enough to spare the look-up */
+		case DATEOID:
+		case TIMEOID:
+		case TIMETZOID:
+		case TIMESTAMPOID:
+		case TIMESTAMPTZOID:
+			return true;
+		case ACLITEMOID:
+		case REGCLASSOID:
+		case REGCOLLATIONOID:
+		case REGNAMESPACEOID:
+		case REGOPERATOROID:
+		case REGOPEROID:
+		case REGPROCEDUREOID:
+		case REGPROCOID:
+		case REGROLEOID:
+		case REGTYPEOID:
+			txc_refuse(reads, "uses a type such as regclass, whose values name catalog entries");
+			return false;
+	}
+
+	tuple = SearchSysCache1(TYPEOID, ObjectIdGetDatum(type));
+	if (!HeapTupleIsValid(tuple))
+	{
+		txc_refuse(reads, "uses a type that has just been dropped");
+		return false;
+	}
+	holds_time = examine_parts(reads, (Form_pg_type) GETSTRUCT(tuple));
+	ReleaseSysCache(tuple);
+	return holds_time;
+}
+
+void
+txc_examine_domain_checks(Reads *reads, Oid domain)
+{
+	DomainConstraintRef *checks = palloc(sizeof(DomainConstraintRef));
+	ListCell   *cell;
+
+	InitDomainConstraintRef(domain, checks, CurrentMemoryContext, false);
+	foreach(cell, checks->constraints)
+		txc_examine_definition(reads, (Node *) ((DomainConstraintState *) lfirst(cell))->check_expr,
+							   NULL);
+}
+
+/* The value of the string literal that "text" starts with, however it is quoted. */
+static char *
+read_string_literal(const char *text)
+{
+	core_yy_extra_type state;
+	core_yyscan_t scanner = scanner_init(text, &state, &ScanKeywords, ScanKeywordTokens);
+	core_YYSTYPE token;
+	YYLTYPE		location;
+
+	state.escape_string_warning = false;
+	core_yylex(&token, &location, scanner);
+	scanner_finish(scanner);
+	return token.str;
+}
+
+/* Arrays, ranges and rows may quote or escape any letter of an element. */
+static const char *
+find_clock_word(const char *value)
+{
+	StringInfoData word;
+
+	initStringInfo(&word);
+	for (const char *c = value;; c++)
+	{
+		if (isalpha((unsigned char) *c))
+			appendStringInfoChar(&word, *c);
+		else if (*c != '"' && *c != '\\')
+		{
+			for (int i = 0; i < lengthof(clock_words); i++)
+			{
+				if (pg_strcasecmp(word.data, clock_words[i]) == 0)
+					return clock_words[i];
+			}
+			resetStringInfo(&word);
+		}
+		if (*c == '\0')
+			return NULL;
+	}
+}
+
+/* The parser has already turned 'now' into a constant, so only the source tells. */
+void
+txc_examine_time_literal(Reads *reads, const char *literal)
+{
+	bool		is_string = literal[0] == '\'' ||
+		(pg_ascii_tolower(literal[0]) == 'e' && literal[1] == '\'') ||
+		(literal[0] == '$' && !isdigit((unsigned char) literal[1]));
+	const char *word;
+
+	if (!is_string)
+		txc_refuse(reads, "has a date or time literal that txcache cannot read");
+	else if ((word = find_clock_word(read_string_literal(literal))) != NULL)
+		txc_refuse(reads, "has the literal \"%s\", which reads the clock", word);
+}
