@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from txcache_cli import demo, doctor, install, run, up
+from txcache_cli import daemons, demo, doctor, install, run, up
 from txcache_core.errors import Error
 
 app = typer.Typer(
@@ -22,6 +22,8 @@ app = typer.Typer(
 app.command()(demo.demo)
 app.command(context_settings={"allow_interspersed_args": False})(run.run)
 app.command()(up.up)
+app.command()(daemons.pincushion)
+app.command()(daemons.node)
 app.command()(install.install_extension)
 app.command()(doctor.doctor)
 

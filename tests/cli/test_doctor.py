@@ -5,12 +5,14 @@ import pytest
 from psycopg.conninfo import make_conninfo
 
 from txcache_cli.doctor.examination import examine
+from txcache_cli.doctor.pincushion import Deployment
 from txcache_cli.embedded.ports import free_port
 from txcache_cli.embedded.postgres import Postgres
+from txcache_protos.security import Secrets, Security
 
 
-def complaints(dsn, pincushion=None, secret=None):
-    findings = examine(dsn, pincushion, secret)
+def complaints(dsn, deployment=None):
+    findings = examine(dsn, deployment)
     return {finding.check: finding for finding in findings if finding.level != "ok"}
 
 
@@ -114,3 +116,26 @@ def test_an_unreachable_database_fails_without_showing_the_password(cli):
     assert (result.returncode, report["healthy"]) == (1, False)
     assert [finding["check"] for finding in report["findings"]] == ["connection"]
     assert "hunter2" not in result.stdout
+
+
+def test_a_working_deployment_is_healthy_for_an_unprivileged_role(cli, stack, db):
+    db.execute("CREATE ROLE doctor_app LOGIN PASSWORD 'p'")
+    dsn = make_conninfo(stack.dsn, user="doctor_app", password="p")
+    result = cli("doctor", "--json", "--dsn", dsn, **stack.env)
+    db.execute("DROP ROLE doctor_app")
+    findings = {finding["check"]: finding for finding in json.loads(result.stdout)["findings"]}
+    assert result.returncode == 0, findings
+    assert findings["pincushion"]["level"] == "ok"
+    assert all(node.address in findings["nodes"]["message"] for node in stack.nodes)
+
+
+def test_each_way_to_have_the_wrong_pincushion_is_named(stack, postgres):
+    def problem(dsn=stack.dsn, address=stack.pincushion, secret=stack.secret):
+        deployment = Deployment(address, Security(Secrets(secret)))
+        return complaints(dsn, deployment)["pincushion"].message
+
+    assert "refused the shared secret" in problem(secret="wrong")
+    assert "No pincushion answers" in problem(address=f"127.0.0.1:{free_port()}")
+    assert "No pincushion answers" in problem(address=stack.nodes[0].address)
+    assert "on another server" in problem(dsn=postgres.dsn)
+    assert "names 'template1'" in problem(dsn=make_conninfo(stack.dsn, dbname="template1"))

@@ -6,23 +6,28 @@ import psycopg
 
 from txcache_cli.doctor.database import Database
 from txcache_cli.doctor.findings import Finding, Level
+from txcache_cli.doctor.pincushion import Deployment, check_pincushion
 from txcache_cli.doctor.privileges import check_privileges
-from txcache_cli.doctor.server import check_server
+from txcache_cli.doctor.server import check_decoding, check_server
 from txcache_cli.doctor.tables import check_replica_identities
 
 
-def examine(dsn: str, pincushion: str | None, secret: str | None) -> list[Finding]:
+def examine(dsn: str, deployment: Deployment | None = None) -> list[Finding]:
     try:
-        with closing(
-            psycopg.connect(dsn, connect_timeout=10, prepare_threshold=None)
-        ) as connection:
-            database = Database(connection)
-            return [
-                *check_server(database),
-                *check_privileges(database, dsn),
-                check_replica_identities(database),
-            ]
+        connection = psycopg.connect(dsn, connect_timeout=10, prepare_threshold=None)
+        with closing(connection):
+            return _run_checks(Database(connection), dsn, deployment)
     except psycopg.Error as error:
         message = f"Cannot examine the database: {error}"
         fix = "Check that it is running, and that --dsn or TXCACHE_DSN is right."
         return [Finding("connection", Level.PROBLEM, message, fix)]
+
+
+def _run_checks(database: Database, dsn: str, deployment: Deployment | None) -> list[Finding]:
+    daemons = list(check_pincushion(database, deployment)) if deployment else []
+    findings = list(check_server(database))
+    # A pincushion at work has all that it needs, and the DSN may be an application's, which
+    # rightly has less.
+    if not any(each.check == "pincushion" and each.level == Level.OK for each in daemons):
+        findings += [*check_decoding(database), *check_privileges(database, dsn)]
+    return [*findings, check_replica_identities(database), *daemons]

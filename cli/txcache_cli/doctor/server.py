@@ -20,6 +20,10 @@ def check_server(database: Database) -> Iterator[Finding]:
     yield _version(database)
     yield _wal_level(database)
     yield _extension(database)
+
+
+def check_decoding(database: Database) -> Iterator[Finding]:
+    """Whether a pincushion could open its stream of changes."""
     yield _output_plugin(database)
     yield _spare(
         database,
@@ -62,7 +66,7 @@ def _wal_level(database: Database) -> Finding:
 
 
 def _extension(database: Database) -> Finding:
-    version = database.setting("txcache.version")
+    version = database.value("SELECT max(setting) FROM pg_settings WHERE name = 'txcache.version'")
     if version == EXTENSION_VERSION:
         return Finding("extension", Level.OK, f"The extension is loaded, at version {version}.")
     if version:
