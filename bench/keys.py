@@ -64,8 +64,8 @@ def load(copy=0):
 
 def microseconds(statement, **names):
     timer = timeit.Timer(statement, globals=names)
-    rounds = max(10, int(0.005 / (timer.timeit(100) / 100)))
-    return min(timer.repeat(25, rounds)) / rounds * 1e6
+    rounds = max(10, int(0.001 / (timer.timeit(100) / 100)))
+    return min(timer.repeat(150, rounds)) / rounds * 1e6
 
 
 def per_call(function, *args, **kwargs):

@@ -1,5 +1,6 @@
 """Keys in separate processes: other hash seeds, other pasts, other installed versions."""
 
+import importlib.util
 import json
 import os
 import sys
@@ -306,3 +307,16 @@ def test_the_first_call_sees_the_module_it_is_about_to_import(tmp_path, monkeypa
         assert FunctionKey(app.f).trace(0).parts["f: rates.RATE"] == "3"
     finally:
         del sys.modules["rates"]
+
+
+def test_a_lazily_loaded_module_stays_unloaded(tmp_path, monkeypatch, key_of):
+    (tmp_path / "heavy.py").write_text("raise SystemExit('loaded')")
+    spec = importlib.util.spec_from_file_location("heavy", tmp_path / "heavy.py")
+    spec.loader = importlib.util.LazyLoader(spec.loader)
+    monkeypatch.setitem(sys.modules, "heavy", importlib.util.module_from_spec(spec))
+    spec.loader.exec_module(sys.modules["heavy"])
+    try:
+        source = "def f(x):\n if x:\n  import heavy\n  return heavy.N"
+        assert key_of(source) == key_of(source)
+    finally:
+        del sys.modules["heavy"]

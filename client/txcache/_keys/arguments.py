@@ -1,6 +1,6 @@
 """The canonical encoding of arguments: values that behave differently never share one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import tzinfo
 from functools import lru_cache
 from types import BuiltinFunctionType, FunctionType, ModuleType
@@ -72,7 +72,7 @@ def _form(value: Any, depth: int) -> Form:
         raise _TooDeep
     depth -= 1
     if cls is tuple or cls is list:
-        return cls.__name__, [v if type(v) in ATOMS else _form(v, depth) for v in value]
+        return cls.__name__, _forms(value, depth)
     kind = kind_of(cls)
     if kind.hook:
         return "hook", _class_form(cls, kind), _form(kind.hook(value), depth)
@@ -85,6 +85,14 @@ def _form(value: Any, depth: int) -> Form:
             return "code", _code_digest(value)
         return "builtin method", value.__name__, _form(value.__self__, depth)
     return _object_form(value, kind, depth)
+
+
+def _forms(values: Iterable[object], depth: int) -> list[Form]:
+    forms = [*values]
+    for value in forms:
+        if type(value) not in ATOMS:
+            return [_form(value, depth) for value in forms]
+    return forms
 
 
 def _object_form(value: object, kind: Kind, depth: int) -> Form:
@@ -111,7 +119,7 @@ def _object_form(value: object, kind: Kind, depth: int) -> Form:
 
 def _contents(value: object, base: type, depth: int) -> list[Form]:
     try:
-        forms = [v if type(v) in ATOMS else _form(v, depth) for v in CONTENTS[base](value)]
+        forms = _forms(CONTENTS[base](value), depth)
     except NoStableValue:
         raise _no_stable_value(type(value)) from None
     return sorted(forms, key=serialize) if base in UNORDERED else forms

@@ -2,10 +2,11 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from inspect import Parameter
 from types import CodeType
-from typing import Any, NamedTuple
+from typing import Any
 
 _ANYTHING = (
     Parameter("args", Parameter.VAR_POSITIONAL),
@@ -14,7 +15,8 @@ _ANYTHING = (
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 
 
-class Binding(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Binding:
     parameters: tuple[Parameter, ...]
     bind: Callable[..., tuple[Any, ...]]
     """Takes what the function takes, and returns one value per parameter."""

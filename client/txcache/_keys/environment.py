@@ -17,7 +17,7 @@ from . import identity
 from .bytecode import analyse
 from .forms import ATOMS, Form, digest_of, serialize
 from .introspection import MISSING, instance_dict, is_a, native_state
-from .kinds import Kind, kind_of, short_name
+from .kinds import Kind, kind_of, registrations, short_name
 from .libraries import Related, Role, treatment_of
 from .lookup import LibraryImport, Method, as_method, follow, is_plain_target
 from .provenance import library_named
@@ -162,8 +162,7 @@ class Environment:
         cls: type = type(value)
         if kind.hook and short_name(cls)[0] == "txcache":  # a cache or a view: its key is fixed
             return "hook", self.internals(value, kind.hook(value))
-        if not kind.is_value or kind.hook:
-            self.watch.equal(_hook_of, cls)
+        self.watch.size(registrations)
         if kind.hook:
             if (key := self.watch.equal(kind.hook, value)) is value:
                 raise NoStableValue
@@ -252,10 +251,6 @@ class Environment:
             yield
         finally:
             self.watch = watch
-
-
-def _hook_of(cls: type) -> object:
-    return kind_of(cls).hook
 
 
 def _context_value(variable: ContextVar[object]) -> object:

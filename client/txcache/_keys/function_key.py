@@ -1,8 +1,9 @@
 """The key of a call: the digest of the function, followed by its arguments."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from marshal import dumps
-from typing import Any, NamedTuple
+from typing import Any
 
 from .arguments import Refusal, argument_form
 from .binding import Binding, binding_of, name_of
@@ -14,7 +15,8 @@ from .trace import KeyTrace, trace_of
 _CONTEXTS_KEPT = 32
 
 
-class _Hashed(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Hashed:
     unchanged: Callable[[], bool]
     digest: bytes
     binding: Binding

@@ -22,7 +22,8 @@ from .stdlib import CONTENTS
 T = TypeVar("T")
 Hook = Callable[[Any], object]
 
-hooks: dict[type, Hook] = {}
+registrations: list[tuple[type, Hook]] = []
+"""Only grows, so that its length tells whether a hash is older than a registration."""
 
 # Bases that add no state of their own.
 _NEUTRAL_MODULES = frozenset({"abc", "builtins", "collections.abc", "typing"})
@@ -60,7 +61,7 @@ def register_key(cls: type[T], function: Callable[[T], object]) -> None:
         raise TypeError(f"register_key takes a class and a function, not {cls!r}, {function!r}")
     if cls in ATOMS or cls in (object, tuple, list, dict, set, frozenset):
         raise ValueError(f"the key of {cls.__name__} is fixed; register a subclass of it instead")
-    hooks[cls] = function
+    registrations.append((cls, function))
     kind_of.cache_clear()
 
 
@@ -135,6 +136,7 @@ def _has_methods(cls: type) -> bool:
 
 
 def _hook(cls: type) -> Hook | None:
+    hooks = dict(registrations)
     for base in cls.__mro__:
         if base in hooks:
             return hooks[base]

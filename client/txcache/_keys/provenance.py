@@ -40,8 +40,11 @@ def library_named(module: str) -> str | None:
     """Like `library_of`, for a module that need not be imported. Runs none of its code."""
     package = module.partition(".")[0]
     for name in (module, package):
-        if (loaded := sys.modules.get(name)) is not None:
-            return library_of(getattr(loaded, "__dict__", {}))
+        if name in sys.modules:
+            try:  # plain attribute access would wake a lazily loaded module
+                return library_of(object.__getattribute__(sys.modules[name], "__dict__"))
+            except AttributeError:
+                return None
     spec = importlib.util.find_spec(package) if package else None
     return _library(package, spec.origin if spec.has_location else None) if spec else None
 

@@ -33,6 +33,8 @@ class NoStableValue(Exception):
 
 
 def _fields(*names: str) -> Contents:
+    if len(names) > 1:
+        return operator.attrgetter(*names)
     return lambda value: [getattr(value, name) for name in names]
 
 
