@@ -1,0 +1,1 @@
+"""The cache node: one multi-version store behind gRPC."""

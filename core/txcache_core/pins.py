@@ -51,11 +51,10 @@ class PinSet:
     Windows have no holes and validity intervals have none either, so the set is always a range.
     """
 
-    __slots__ = ("first", "fresh_from", "last")
-
-    def __init__(self) -> None:
-        self.first = self.fresh_from = 0
-        self.last = -1
+    first = 0
+    last = -1
+    #: The oldest pin that the staleness allowed.
+    fresh_from = 0
 
     def start(self, window: PinWindow, began: float, earliest: float, after: int) -> bool:
         """Take every pin that is current at `earliest` or later and has reached position `after`.

@@ -107,11 +107,13 @@ class Store:
     def put(
         self, key: bytes, value: bytes, reads: bytes, known: Interval, premises: bytes = b""
     ) -> Version:
-        """Store a value that is right at the `known` pins. `reads` come from `merge_reads`.
+        """Store a value that is right at the `known` pins.
 
         The history decides the rest of its validity, so a put may arrive after the tick that
         invalidates it. The version is returned even if there is no room or use for it.
         """
+        if not reads.startswith(tags.READ_EVERYTHING):
+            reads = tags.READ_EVERYTHING + reads
         first, last = self.history.widen(known, reads)
         version = Version(key, value, reads, premises, first, last, known.last)
         if last < self._oldest_pin or version.size > self.max_bytes // 2:

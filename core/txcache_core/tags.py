@@ -75,8 +75,8 @@ def merge_writes(batches: Iterable[bytes], limit: int) -> bytes:
 
 
 def merge_reads(batches: Iterable[bytes], limit: int) -> bytes:
-    """The distinct records of all batches. Past `limit`, keys give way to whole tables."""
-    records = set(unpack(READ_EVERYTHING + b"".join(batches)))
+    """Everything, then the batches' distinct records. Past `limit`, keys give way to tables."""
+    records = dict.fromkeys(unpack(READ_EVERYTHING + b"".join(batches)))
     if len(records) <= limit:
         return pack(records)
 

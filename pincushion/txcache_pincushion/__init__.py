@@ -1,0 +1,1 @@
+"""The daemon that pins snapshots and turns the change stream into ticks."""

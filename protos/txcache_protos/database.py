@@ -28,6 +28,6 @@ def identify(row: Sequence[Any]) -> tuple[Database, str]:
     if version != _EXTENSION_VERSION:
         raise Error(
             f"The txcache extension of database {name!r} has interface version {version}, and this"
-            f" release needs {_EXTENSION_VERSION}. Run `txcache install-extension` from this release."
+            f" release needs {_EXTENSION_VERSION}. Run `txcache install-extension` again."
         )
     return Database(name=name, id=context.rpartition("/")[0], started=started), context

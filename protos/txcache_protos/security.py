@@ -127,4 +127,4 @@ class Tls:
 @dataclass(frozen=True)
 class Security:
     secrets: Secrets
-    tls: Tls = Tls()  # noqa: RUF009 (frozen)
+    tls: Tls = Tls()

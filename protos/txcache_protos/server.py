@@ -46,7 +46,7 @@ class Call:
     async def read(self) -> Any:
         """The next request, or None once the caller has finished."""
         request = await self._context.read()
-        if request is grpc.aio.EOF:  # type: ignore[attr-defined]
+        if request is grpc.aio.EOF:
             return None
         await self.authenticate()
         return request

@@ -5,6 +5,7 @@ import socket
 import threading
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from functools import partial
 from typing import Protocol
 
 from google.protobuf.message import DecodeError
@@ -24,8 +25,6 @@ _HEARTBEAT_SECONDS = 0.5
 _CONNECT_SECONDS = 1.0
 _SILENCE_SECONDS = 2.0
 _RETRY_SECONDS = 0.2
-#: Allowance for two machines' clocks running at different rates.
-_DRIFT = 0.001
 
 
 class Subscriber(Protocol):
@@ -153,10 +152,5 @@ def ticks_of(update: Update) -> list[Tick]:
 
 def pins_of(update: Update) -> list[Pin]:
     """The update's pins, with times that are never later than the truth on our own clock."""
-    sent_at, received_at = update.anchor.sent_at, update.anchor.received_at
-    pins = []
-    for pin in update.pins:
-        elapsed = pin.current_at - received_at
-        current_at = sent_at + elapsed - abs(elapsed) * _DRIFT
-        pins.append(Pin(pin.number, pin.snapshot, pin.position, current_at))
-    return pins
+    local = partial(clock.on_subscriber_clock, update.anchor)
+    return [Pin(p.number, p.snapshot, p.position, local(p.current_at)) for p in update.pins]

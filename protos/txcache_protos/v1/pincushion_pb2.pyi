@@ -144,7 +144,7 @@ Global___Database: _TypeAlias = Database  # noqa: Y015
 
 @_typing.final
 class Anchor(_message.Message):
-    """The latest heartbeat, on both clocks. It was received after it was sent, so a subscriber can
+    """A recent heartbeat, on both clocks. It was received after it was sent, so a subscriber can
     turn the pincushion's times into lower bounds on its own clock, whatever the skew or delay.
     """
 

@@ -1,0 +1,15 @@
+"""What a node is told at start."""
+
+from dataclasses import dataclass
+
+from txcache_protos.security import Security
+
+
+@dataclass(frozen=True)
+class Config:
+    pincushion: str
+    listen: str
+    security: Security
+    #: Where clients reach this node, if not at the address it listens on.
+    advertise: str | None = None
+    max_bytes: int = 256 * 2**20

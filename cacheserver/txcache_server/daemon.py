@@ -1,0 +1,46 @@
+"""The node's life: serve, join the ring, and leave it before stopping."""
+
+import asyncio
+import gc
+from collections.abc import Callable
+
+from txcache_core.errors import Error
+from txcache_protos.address import split_address
+from txcache_protos.server import Server
+from txcache_protos.subscription import Subscription
+from txcache_protos.v1 import node_pb2
+from txcache_server.config import Config
+from txcache_server.service import NodeService
+from txcache_server.shelf import Shelf
+
+
+class Node:
+    def __init__(self, config: Config, on_ready: Callable[[str], None]) -> None:
+        self._on_ready = on_ready
+        self._server = Server(config.listen, config.security)
+        address = config.advertise or self._server.address
+        if split_address(address)[0] in ("0.0.0.0", "::"):
+            raise Error(f"Clients cannot connect to {address}. Name this node with --advertise.")
+        self._shelf = Shelf(address, config.max_bytes)
+        self._subscription = Subscription(config.pincushion, config.security, self._shelf)
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        # A full collection would walk every entry and stall the node. Entries form no cycles.
+        gc.set_threshold(10_000, 10, 2**31 - 1)
+        service = NodeService(self._shelf)
+        descriptor = node_pb2.DESCRIPTOR.services_by_name["Node"]
+        self._server.add(descriptor, {"Exchange": service.exchange})
+        await self._server.grpc.start()
+        self._subscription.start()
+        announcing = asyncio.create_task(self._announce())
+        try:
+            await self._shelf.follow()
+        finally:
+            announcing.cancel()
+            await asyncio.to_thread(self._subscription.stop)
+            await self._server.grpc.stop(grace=0.3)
+
+    async def _announce(self) -> None:
+        await self._shelf.joined.wait()
+        self._on_ready(self._server.address)

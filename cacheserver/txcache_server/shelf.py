@@ -1,0 +1,69 @@
+"""The node's store, kept in step with the pincushion's ticks."""
+
+import asyncio
+import logging
+from contextlib import suppress
+
+from txcache_core.store import Store
+from txcache_protos.stream import StreamError, WrongSecret
+from txcache_protos.subscription import ticks_of
+from txcache_protos.v1.pincushion_pb2 import Heartbeat, Update
+
+log = logging.getLogger("txcache.node")
+
+#: A client can hear of a tick just before this node does. Its look-up waits this long for it.
+_CATCH_UP_SECONDS = 0.05
+
+
+class Shelf:
+    """The subscription's thread hands updates over. Only the event loop touches the store."""
+
+    def __init__(self, address: str, max_bytes: int) -> None:
+        self.era = ""
+        self.store = Store(0, max_bytes)
+        self.joined = asyncio.Event()
+        self._address = address
+        self._loop = asyncio.get_running_loop()
+        self._inbox: asyncio.Queue[Update | WrongSecret] = asyncio.Queue()
+        self._received = ("", 0)
+        self._advanced = asyncio.Event()
+        self._lagging = False
+
+    def heartbeat(self) -> Heartbeat:
+        era, tick = self._received
+        return Heartbeat(era=era, tick=tick, node_address=self._address)
+
+    def on_update(self, update: Update) -> None:
+        self._received = (update.era, update.pins[-1].number)
+        self._loop.call_soon_threadsafe(self._inbox.put_nowait, update)
+
+    def on_outage(self, error: StreamError) -> None:
+        if isinstance(error, WrongSecret) and not self.era:
+            self._loop.call_soon_threadsafe(self._inbox.put_nowait, error)
+
+    async def follow(self) -> None:
+        while isinstance(update := await self._inbox.get(), Update):
+            if update.era != self.era:
+                log.info("Starting empty, in era %s.", update.era)
+                self.era = update.era
+                self.store = Store(update.pins[-1].number, self.store.max_bytes)
+            for tick in ticks_of(update):
+                for _ in self.store.apply(tick):
+                    await asyncio.sleep(0)
+            self._lagging = False
+            self._advanced.set()
+            self._advanced = asyncio.Event()
+            self.joined.set()
+            for _ in self.store.release(update.oldest_pin):
+                await asyncio.sleep(0)
+        raise update
+
+    async def reach(self, tick: int) -> None:
+        """Wait briefly for a tick. After a wait in vain, no one waits until ticks resume."""
+        if self._lagging:
+            return
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_CATCH_UP_SECONDS):
+                while self.store.applied < tick:
+                    await self._advanced.wait()
+        self._lagging = self.store.applied < tick

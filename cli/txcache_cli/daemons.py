@@ -1,0 +1,132 @@
+"""`txcache pincushion` and `txcache node`."""
+
+import re
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from txcache_core.errors import Error
+
+if TYPE_CHECKING:
+    from txcache_protos.security import Security
+
+Listen = Annotated[
+    str, Option(envvar="TXCACHE_LISTEN", metavar="HOST:PORT", help="Port 0 takes any free one.")
+]
+Secret = Annotated[str | None, Option(envvar="TXCACHE_SECRET", help="The shared secret.")]
+SecretFile = Annotated[
+    Path | None,
+    Option(envvar="TXCACHE_SECRET_FILE", help="Secrets, one a line. The first is used."),
+]
+TlsCa = Annotated[Path | None, Option(envvar="TXCACHE_TLS_CA", help="The authority to trust.")]
+TlsCert = Annotated[Path | None, Option(envvar="TXCACHE_TLS_CERT", help="Our certificate.")]
+TlsKey = Annotated[Path | None, Option(envvar="TXCACHE_TLS_KEY", help="Its private key.")]
+TlsMutual = Annotated[
+    bool, Option("--tls-mutual", envvar="TXCACHE_TLS_MUTUAL", help="Require client certificates.")
+]
+
+
+def pincushion(
+    dsn: Annotated[str, Option(envvar="TXCACHE_DSN", help="The database to watch.")],
+    listen: Listen = "127.0.0.1:7470",
+    tick_interval: Annotated[
+        float,
+        Option(envvar="TXCACHE_TICK_INTERVAL", min=0.005, max=1, help="Seconds between pins."),
+    ] = 0.1,
+    max_pin_age: Annotated[
+        float,
+        Option(envvar="TXCACHE_MAX_PIN_AGE", min=1, max=3600, help="Seconds a pin may be held."),
+    ] = 120,
+    max_subscribers: Annotated[
+        int, Option(envvar="TXCACHE_MAX_SUBSCRIBERS", min=1, help="Client processes and nodes.")
+    ] = 2000,
+    secret: Secret = None,
+    secret_file: SecretFile = None,
+    tls_ca: TlsCa = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    tls_mutual: TlsMutual = False,
+) -> None:
+    """Run the daemon that pins snapshots and publishes invalidations."""
+    from txcache_pincushion.config import Config
+    from txcache_pincushion.daemon import Pincushion
+
+    security = _security(secret, secret_file, tls_ca, tls_cert, tls_key, tls_mutual)
+    config = Config(dsn, listen, security, tick_interval, max_pin_age, max_subscribers)
+    _serve(lambda: Pincushion(config, _say_ready).run())
+
+
+def node(
+    pincushion: Annotated[
+        str, Option(envvar="TXCACHE_PINCUSHION", metavar="HOST:PORT,...", help="Whom to follow.")
+    ] = "127.0.0.1:7470",
+    listen: Listen = "127.0.0.1:7471",
+    advertise: Annotated[
+        str | None,
+        Option(envvar="TXCACHE_ADVERTISE", metavar="HOST:PORT", help="Where clients reach us."),
+    ] = None,
+    memory: Annotated[
+        str, Option(envvar="TXCACHE_MEMORY", metavar="SIZE", help="The byte limit, such as 2GiB.")
+    ] = "256MiB",
+    secret: Secret = None,
+    secret_file: SecretFile = None,
+    tls_ca: TlsCa = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    tls_mutual: TlsMutual = False,
+) -> None:
+    """Run a cache node."""
+    from txcache_server.config import Config
+    from txcache_server.daemon import Node
+
+    security = _security(secret, secret_file, tls_ca, tls_cert, tls_key, tls_mutual)
+    config = Config(pincushion, listen, security, advertise, parse_size(memory))
+    _serve(lambda: Node(config, _say_ready).run())
+
+
+def parse_size(text: str) -> int:
+    """As Kubernetes reads sizes: M and MB are powers of 1000, Mi and MiB powers of 1024."""
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) *(?:([KMGT])(I)?)?B?", text.strip().upper())
+    if match:
+        number, prefix, binary = match.groups()
+        size = float(number) * (1024 if binary else 1000) ** " KMGT".index(prefix or " ")
+        if size >= 10**6:
+            return int(size)
+    raise Error(f"{text!r} is not a size of 1MB or more. Write it like 512MiB or 2GB.")
+
+
+def _security(
+    secret: str | None,
+    secret_file: Path | None,
+    ca: Path | None,
+    cert: Path | None,
+    key: Path | None,
+    mutual: bool,
+) -> "Security":
+    from txcache_protos.security import Secrets, Security, Tls
+
+    return Security(Secrets(secret, secret_file), Tls(ca, cert, key, mutual))
+
+
+def _say_ready(address: str) -> None:
+    print(f"ready on {address}", flush=True)
+
+
+def _serve(daemon: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    """Run until SIGTERM or Ctrl-C."""
+    import asyncio
+    import logging
+    import signal
+
+    async def main() -> None:
+        task = asyncio.create_task(daemon())
+        for signal_number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(signal_number, task.cancel)
+        await asyncio.wait([task])
+        if not task.cancelled():
+            task.result()
+
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    asyncio.run(main())

@@ -1,0 +1,201 @@
+"""The `with` blocks that `read_only` and `read_write` return."""
+
+from collections.abc import Mapping
+from contextvars import Token
+from types import TracebackType
+from typing import Any, Protocol, Self
+
+import psycopg
+from psycopg.abc import Params, Query
+from psycopg.rows import TupleRow
+
+from txcache import _escapes
+from txcache._frame import current_frame
+from txcache._io import run
+from txcache._options import seconds_of, settings_of
+from txcache._pending import PendingConnection
+from txcache._read_only import ReadOnly
+from txcache._read_write import WritingSession
+from txcache._runtime import Runtime
+from txcache._timestamp import Timestamp, position_of
+from txcache_core.errors import Error
+
+
+class Transaction(Protocol):
+    """What `with cache.read_only()` and `with cache.read_write()` give."""
+
+    @property
+    def connection(self) -> psycopg.Connection[TupleRow]:
+        """The psycopg connection. All that is read through it is tracked."""
+
+    @property
+    def timestamp(self) -> Timestamp | None:
+        """Set on exit. Pass it as `after=` to see all that this transaction saw and wrote."""
+
+    def execute(self, sql: Query, params: Params | None = None) -> psycopg.Cursor[Any]: ...
+
+
+class AsyncTransaction(Protocol):
+    """What `async with cache.read_only()` and `async with cache.read_write()` give."""
+
+    @property
+    def connection(self) -> Any:
+        """Await it for the psycopg connection. `execute` and `cursor` work on it directly too."""
+
+    @property
+    def timestamp(self) -> Timestamp | None:
+        """Set on exit. Pass it as `after=` to see all that this transaction saw and wrote."""
+
+    async def execute(
+        self, sql: Query, params: Params | None = None
+    ) -> psycopg.AsyncCursor[Any]: ...
+
+
+class Block:
+    """Makes a transaction the current one. With no options of its own, it joins the one around."""
+
+    tx: ReadOnly | WritingSession
+    _token: Token[Any] | None = None
+    _frame_token: Token[Any] | None = None
+    _entered = False
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        staleness: Any = None,
+        after: Timestamp | str | None = None,
+        settings: Mapping[str, object] | None = None,
+        writing: WritingSession | None = None,
+    ) -> None:
+        self._runtime = runtime
+        if not (staleness is None or (type(staleness) in (int, float) and staleness >= 0)):
+            staleness = seconds_of(staleness)
+        self._staleness: float | None = staleness
+        self._after = 0 if after is None else position_of(after)
+        self._settings = () if settings is None else settings_of(settings)
+        self._writing = writing
+
+    @property
+    def timestamp(self) -> Timestamp | None:
+        return self.tx.timestamp if self._entered else None
+
+    def enter(self) -> None:
+        if self._entered:
+            raise Error("A transaction runs once. Call read_only() or read_write() for another.")
+        self._entered = True
+        runtime, staleness = self._runtime, self._staleness
+        after, settings = self._after, self._settings
+        outer = runtime.current.get()
+        if outer is not None and not outer.ended:
+            if self._writing:
+                _check_may_write(outer)
+            elif staleness is None and not after and settings in ((), outer.settings):
+                self.tx = outer
+                return
+        if _escapes.helpers or current_frame.get():
+            _escapes.on_new_transaction()
+            self._frame_token = current_frame.set(None)
+        if self._writing:
+            self.tx = self._writing
+        else:
+            self.tx = tx = ReadOnly(runtime, staleness, after, settings)
+            runtime.feed.leases.add(tx)
+        self._token = runtime.current.set(self.tx)
+
+    def leave(self) -> bool:
+        """Returns whether `finish` has anything to do."""
+        if self._token is None:
+            return False
+        try:
+            self._runtime.current.reset(self._token)
+            if self._frame_token:
+                current_frame.reset(self._frame_token)
+        except ValueError:
+            pass  # It was entered in another context, which will pass over an ended transaction.
+        tx = self.tx
+        if isinstance(tx, WritingSession):
+            return True
+        self._runtime.feed.leases.discard(tx)
+        tx.ended = True
+        return tx.session is not None
+
+    async def connect_if_writing(self) -> None:
+        if self._writing:
+            try:
+                await self._writing.connect()
+            except BaseException:
+                self.leave()
+                raise
+
+    async def finish(self, succeeded: bool) -> None:
+        tx = self.tx
+        if isinstance(tx, WritingSession):
+            await (tx.commit() if succeeded else tx.roll_back())
+        elif tx.session:
+            await tx.session.close()
+
+    def _current(self) -> ReadOnly | WritingSession:
+        if not self._entered:
+            raise Error("This transaction has not begun. Use it in a `with` block.")
+        return self.tx
+
+
+class BlockingBlock(Block):
+    def __enter__(self) -> Self:
+        self.enter()
+        if self._writing:
+            run(self.connect_if_writing())
+        return self
+
+    def __exit__(
+        self, kind: object, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if self.leave():
+            run(self.finish(error is None))
+
+    @property
+    def connection(self) -> psycopg.Connection[TupleRow]:
+        return run(self._current().connect())  # type: ignore[no-any-return]
+
+    def execute(self, sql: Query, params: Params | None = None) -> psycopg.Cursor[Any]:
+        return run(execute(self._current(), sql, params))  # type: ignore[no-any-return]
+
+
+class AsyncBlock(Block):
+    async def __aenter__(self) -> Self:
+        self.enter()
+        await self.connect_if_writing()
+        return self
+
+    async def __aexit__(
+        self, kind: object, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if self.leave():
+            await self.finish(error is None)
+
+    @property
+    def connection(self) -> Any:
+        tx = self._current()
+        session = tx if isinstance(tx, WritingSession) else tx.session
+        return (session and session.connection_in_use) or PendingConnection(tx.connect)
+
+    async def execute(self, sql: Query, params: Params | None = None) -> psycopg.AsyncCursor[Any]:
+        return await execute(self._current(), sql, params)  # type: ignore[no-any-return]
+
+
+async def execute(tx: ReadOnly | WritingSession, sql: Query, params: Params | None) -> Any:
+    connection = await tx.connect()
+    return await tx.runtime.io.result(connection.cursor().execute(sql, params))
+
+
+def _check_may_write(outer: ReadOnly | WritingSession) -> None:
+    if isinstance(outer, WritingSession):
+        raise Error(
+            "A read/write transaction is already open here. For a savepoint within it, use"
+            " tx.connection.transaction()."
+        )
+    if frame := current_frame.get():
+        raise Error(
+            f"{frame.function.name} is cacheable, so it must not write: a hit would skip the write."
+            " Call read_write() outside it."
+        )

@@ -1,0 +1,209 @@
+"""A call that was no plain near hit: try others computing it, the nodes, then the function."""
+
+import pickle
+import random
+from collections.abc import Sequence
+from concurrent.futures import Future
+from enum import Enum
+from time import perf_counter
+from typing import Any
+
+from txcache._feed import Era
+from txcache._frame import current_frame
+from txcache._function import Args, Function, Kwargs
+from txcache._nodes import Answer
+from txcache._read_only import ReadOnly
+from txcache._run import enclosing_frame, run_function
+from txcache._verify import verified
+from txcache_core.limits import CLAIM_SECONDS
+from txcache_core.store import Miss, Version
+from txcache_core.timeline import Interval
+from txcache_protos.v1.node_pb2 import CLAIM_YOURS
+
+MISSING: Any = object()
+#: A waiter that was let down once waits for one more attempt, then computes for itself.
+_WAITS = 2
+
+
+class _NoVersion(Enum):
+    """How a flight ends when it has nothing to share."""
+
+    FAILED = 1
+    NOT_STORED = 2
+
+
+class Call:
+    def __init__(
+        self, tx: ReadOnly, function: Function, key: bytes, args: Args, kwargs: Kwargs
+    ) -> None:
+        self._tx = tx
+        self._io = tx.runtime.io
+        self._function = function
+        self._record = function.record
+        self._key = key
+        self._args = args
+        self._kwargs = kwargs
+        self._parent = enclosing_frame(tx)
+        self._outcome: Version | _NoVersion = _NoVersion.FAILED
+        self._era: Era
+        self._scoped_key: bytes
+
+    async def resolve(self, fetched: Answer | None = None, alone: bool = False) -> Any:
+        """`fetched` is a node's answer from a batch. `alone`: the transaction is just this call."""
+        tx, record = self._tx, self._record
+        self._began = perf_counter()
+        if self._parent:
+            self._parent.function.record.nests = True
+            if self._parent.skips_cache:
+                return await self._run_only()
+        if not record.policy.admits(self._key, self._began):
+            # Waiting for a new pin, or even importing one, would cost more than it could save.
+            if alone and not record.nests:
+                tx.drop_pins()
+            tx.go_direct("the policy found that caching does not pay here")
+        elif (era := await tx.take_pins()) and not tx.uncached_because:
+            self._era, self._scoped_key = era, tx.scope + self._key
+            return await self._through_cache(fetched)
+        record.counters.bypassed += 1
+        return await self._run_only()
+
+    async def _run_only(self) -> Any:
+        return (await run_function(self._tx, self._function, self._args, self._kwargs)).value
+
+    async def _through_cache(self, fetched: Answer | None) -> Any:
+        tx, era, key = self._tx, self._era, self._scoped_key
+        with era.lock:
+            version = era.store.lookup(key, tx.first, tx.last)
+        if version and (value := await self._use(version)) is not MISSING:
+            self._record.counters.near_hits += 1
+            return value
+        if self._parent and self._parent.is_computing(self._key):
+            return await self._fetch_or_compute(fetched, leading=False)  # never wait for ourselves
+
+        flight: Future[Version | _NoVersion] = Future()
+        for _ in range(_WAITS + 1):
+            if (other := era.flights.setdefault(key, flight)) is flight:
+                try:
+                    return await self._fetch_or_compute(fetched, leading=True)
+                finally:
+                    del era.flights[key]
+                    flight.set_result(self._outcome)
+            outcome = await self._io.wait(other, CLAIM_SECONDS)
+            if isinstance(outcome, Version) and (value := await self._use(outcome)) is not MISSING:
+                self._record.counters.near_hits += 1
+                return value
+            if outcome is None or outcome is _NoVersion.NOT_STORED:
+                break
+        return await self._fetch_or_compute(fetched, leading=False)
+
+    async def _fetch_or_compute(self, answer: Answer | None, leading: bool) -> Any:
+        tx, era, key, nodes = self._tx, self._era, self._scoped_key, self._tx.runtime.nodes
+        shared = bool(nodes) and self._record.policy.uses_nodes(nodes.round_trip)
+        # If this task is cancelled in mid-look-up, a claim may be granted that it never sees.
+        claimed = answer is None and shared and leading
+        try:
+            if answer is None and shared:
+                answer = await self._io.block(nodes.lookup, era.name, key, tx, leading)
+                claimed = answer.claim == CLAIM_YOURS
+            if answer and (entry := answer.entry):
+                with era.lock:
+                    known = Interval(entry.first, entry.last)
+                    version = era.store.put(key, entry.value, entry.reads, known, entry.premises)
+                if (value := await self._use(version)) is not MISSING:
+                    self._record.counters.node_hits += 1
+                    self._outcome = version
+                    return value
+            return await self._compute(self._cause(answer), shared)
+        finally:
+            if claimed and not isinstance(self._outcome, Version):
+                nodes.release(era.name, key, failed=self._outcome is _NoVersion.FAILED)
+
+    def _cause(self, answer: Answer | None) -> Miss:
+        if answer and answer.cause and answer.cause is not Miss.COMPULSORY:
+            return answer.cause
+        with self._era.lock:
+            if self._era.store.lookup(self._scoped_key, self._tx.first, self._tx.last):
+                return Miss.STALENESS  # There is a version, but its premises no longer hold.
+            return self._era.store.cause_of_miss(self._scoped_key, self._tx.fresh_from)
+
+    async def _compute(self, cause: Miss, shared: bool) -> Any:
+        tx, era, record = self._tx, self._era, self._record
+        record.counters.misses[cause] += 1
+        started = perf_counter()
+        result = await run_function(
+            tx, self._function, self._args, self._kwargs, store_as=self._key
+        )
+        cost = perf_counter() - started
+
+        self._outcome = _NoVersion.NOT_STORED
+        if result.reason:
+            record.counters.not_stored += 1
+            record.not_stored_because = result.reason
+        elif tx.era is era and tx.scope + self._key == self._scoped_key:
+            with era.lock:
+                # All that the transaction has read is right at every pin it has left.
+                self._outcome = era.store.put(
+                    self._scoped_key,
+                    result.pickled,
+                    result.reads,
+                    Interval(tx.first, tx.last),
+                    result.premises,
+                )
+                known = era.store.validity(self._outcome)
+            if shared:
+                tx.runtime.nodes.put(era.name, self._outcome, known)
+        now = perf_counter()
+        record.policy.record_miss(cause, not result.reason, cost, now - self._began - cost, now)
+        return result.value
+
+    async def _use(self, version: Version) -> Any:
+        """The version's value, if it fits the pin set, its premises hold, and it unpickles."""
+        tx = self._tx
+        if not tx.accept(self._era, version):
+            return MISSING
+        try:
+            value = pickle.loads(version.value)
+            premises = pickle.loads(version.premises) if version.premises else ()
+        except Exception:
+            return MISSING
+        if premises:
+            token = current_frame.set(None)  # What the checks read is no dependency of the caller.
+            try:
+                for premise in premises:
+                    if not await premise.holds(tx):
+                        return MISSING
+            finally:
+                current_frame.reset(token)
+        if self._parent:
+            self._parent.reads.append(version.reads)
+            self._parent.premises += premises
+        if (fraction := tx.runtime.config.verify) and random.random() < fraction:
+            return await verified(tx, self._function, self._args, self._kwargs, value)
+        return value
+
+
+async def call_each(tx: ReadOnly, function: Function, calls: Sequence[Args]) -> list[Any]:
+    """Many calls of one function, with one round trip to each node for those not held here."""
+    keys = [function.key_for(args, {}) for args in calls]
+    nodes, frame = tx.runtime.nodes, enclosing_frame(tx)
+    answers: dict[bytes, Answer] = {}
+    scope = b""
+    if keys and not (frame and frame.skips_cache):
+        era = await tx.take_pins()
+        if era and nodes and not tx.uncached_because:
+            scope = tx.scope
+            with era.lock:
+                absent = [
+                    scope + key
+                    for key in keys
+                    if not era.store.lookup(scope + key, tx.first, tx.last)
+                ]
+            if absent:
+                answers = await tx.runtime.io.block(nodes.lookup_many, era.name, absent, tx)
+
+    values = []
+    for key, args in zip(keys, calls, strict=True):
+        # A transaction that has moved to another era can use none of the answers.
+        fetched = answers.get(scope + key) if answers and tx.era is era else None
+        values.append(await Call(tx, function, key, args, {}).resolve(fetched))
+    return values

@@ -1,0 +1,160 @@
+"""psycopg connections and cursors that answer to a transaction.
+
+Every exchange with the server goes through `Connection.wait`, whatever cursor made it, so that is
+where reports are collected. An exchange that brings none is uncacheable.
+"""
+
+from collections.abc import Generator
+from typing import TYPE_CHECKING, Any, NoReturn, Self
+
+import psycopg
+from psycopg import generators, pq
+from psycopg.errors import Diagnostic
+from psycopg.pq.abc import PGresult
+from psycopg.rows import TupleRow
+
+from txcache import _reports
+from txcache._errors import SnapshotLost
+from txcache._escapes import OwnConnection
+from txcache._io import run
+from txcache._reports import Report
+from txcache_core.errors import Error
+
+if TYPE_CHECKING:
+    from txcache._session import Session
+
+
+class Tracked(OwnConnection):
+    pgconn: pq.abc.PGconn
+    #: The transaction that has this connection, except while it runs its own commands on it.
+    owner: "Session | None" = None
+    #: The schema and settings under which its prepared statements were parsed.
+    prepared_under: object = None
+    #: Those of the statement being run.
+    parameters: object = _reports.UNSEEN
+    reports: list[Report]
+
+    @property
+    def will_retry(self) -> bool:
+        """Whether the statement came through our cursor, which can run it again at a new pin."""
+        return self.parameters is not _reports.UNSEEN
+
+    def collect_reports(self: Any) -> None:
+        reports = self.reports = []
+
+        def on_notice(notice: Diagnostic) -> None:
+            if notice.sqlstate == _reports.SQLSTATE:
+                text = notice.message_primary or "U"
+                reports.append(Report(text[0], text[1:], notice.message_detail))
+
+        self.add_notice_handler(on_notice)
+
+    def batch(self: Any, commands: bytes) -> Any:
+        """Run our own commands in one round trip. Gives a result for each, up to any error."""
+        return self.untracked_wait(self._exchange(commands))
+
+    def _exchange(self, commands: bytes) -> Generator[Any, Any, list[PGresult]]:
+        self.pgconn.send_query(commands)
+        results: list[PGresult] = yield from generators.execute(self.pgconn)
+        self.reports.clear()
+        return results
+
+    def _refuse_to_end(self) -> NoReturn:
+        raise Error(
+            "The transaction ends with its `with` block: leave the block to commit, or raise an"
+            " exception to roll back. For a savepoint, use connection.transaction()."
+        )
+
+
+class _TrackedCursor:
+    __slots__ = ()
+    connection: Any
+    owner: "Session | None"
+
+    def _session(self) -> "Session":
+        if self.owner is None or self.owner.connection_in_use is not self.connection:
+            raise Error("This connection's transaction has ended. Query inside its `with` block.")
+        return self.owner
+
+
+class Cursor(_TrackedCursor, psycopg.Cursor[Any]):
+    """If the first read of a transaction finds its pin too old, it moves on to a new one."""
+
+    def __init__(self, connection: Any, **options: Any) -> None:
+        super().__init__(connection, **options)
+        self.owner = connection.owner
+
+    def execute(self, query: Any, params: Any = None, **options: Any) -> Self:
+        run(_execute(self, super().execute, query, params, options))
+        return self
+
+
+class AsyncCursor(_TrackedCursor, psycopg.AsyncCursor[Any]):
+    def __init__(self, connection: Any, **options: Any) -> None:
+        super().__init__(connection, **options)
+        self.owner = connection.owner
+
+    async def execute(self, query: Any, params: Any = None, **options: Any) -> Self:
+        await _execute(self, super().execute, query, params, options)
+        return self
+
+
+async def _execute(
+    cursor: _TrackedCursor, execute: Any, query: Any, params: Any, options: dict[str, Any]
+) -> None:
+    async with cursor._session().lock:
+        session, connection = cursor._session(), cursor.connection
+        while True:
+            connection.parameters = query if params is None else params
+            try:
+                await session.io.result(execute(query, params, **options))
+                return
+            except SnapshotLost as lost:
+                await session.restart(lost)
+            finally:
+                connection.parameters = _reports.UNSEEN
+
+
+class Connection(Tracked, psycopg.Connection[TupleRow]):
+    def untracked_wait(self, gen: Any) -> Any:
+        with self.lock:
+            return super().wait(gen)
+
+    def wait(self, gen: Any, *args: Any, **kwargs: Any) -> Any:
+        if (owner := self.owner) is None:
+            return super().wait(gen, *args, **kwargs)
+        with owner.statement(self):
+            return super().wait(gen, *args, **kwargs)
+
+    def commit(self) -> None:
+        self._refuse_to_end()
+
+    def rollback(self) -> None:
+        if self.owner:
+            self._refuse_to_end()
+        super().rollback()
+
+
+class AsyncConnection(Tracked, psycopg.AsyncConnection[TupleRow]):
+    async def untracked_wait(self, gen: Any) -> Any:
+        async with self.lock:
+            return await super().wait(gen)
+
+    async def wait(self, gen: Any, *args: Any, **kwargs: Any) -> Any:
+        if (owner := self.owner) is None:
+            return await super().wait(gen, *args, **kwargs)
+        with owner.statement(self):
+            return await super().wait(gen, *args, **kwargs)
+
+    async def commit(self) -> None:
+        self._refuse_to_end()
+
+    async def rollback(self) -> None:
+        if self.owner:
+            self._refuse_to_end()
+        await super().rollback()
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        """So that `await tx.connection` works whether or not the transaction has connected."""
+        yield from ()
+        return self

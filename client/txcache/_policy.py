@@ -1,0 +1,114 @@
+"""Decides, for one function or query, whether caching pays. Time is an input.
+
+Each decision only ever turns a look-up or a put into running the function, so none can change a
+result. Threads race on these fields freely, since a lost update only delays a decision.
+"""
+
+from txcache._averages import running_average
+from txcache._stats import Counters
+from txcache_core.store import Miss
+
+#: No decision is made on fewer misses than this.
+_EVIDENCE = 32
+_SAMPLE_KEYS = 4
+_SAMPLE_MISSES = 8
+_SAMPLE_HITS = 3
+_FIRST_PAUSE_CALLS = 128
+_LONGEST_PAUSE_CALLS = 2048
+_PAUSE_SECONDS = 2.0
+#: Sampled keys that have not come round again in this many calls make way for others.
+_SAMPLE_PATIENCE_CALLS = 4096
+
+_INVALIDATED = "its results are invalidated before they are reused"
+_UNCACHEABLE = "its results cannot be cached"
+
+
+class Policy:
+    def __init__(self, counters: Counters, adaptive: bool) -> None:
+        self._counters = counters
+        self._adaptive = adaptive
+        self._suspended_because: str | None = None
+        self._runs = 0
+        self._cost = 0.0  # seconds to run the function
+        self._overhead = 0.0  # seconds that caching adds to a miss
+        self._pause_calls = _FIRST_PAUSE_CALLS
+        self._skipped = 0
+        self._sample_at = 0.0
+        self._sample: set[bytes] = set()
+        self._start_window()
+
+    def admits(self, key: bytes, now: float) -> bool:
+        """Whether this call should go through the cache. While suspended, only a sample does."""
+        if not self._is_suspended():
+            return True
+        self._skipped += 1
+        if self._skipped < self._pause_calls and now < self._sample_at:
+            return False
+        if not self._sample or self._skipped % _SAMPLE_PATIENCE_CALLS == 0:
+            self._sample = set()
+            self._start_window()
+        # Following a few keys shows whether they are reused, however many others there are.
+        if len(self._sample) < _SAMPLE_KEYS:
+            self._sample.add(key)
+        return key in self._sample
+
+    def uses_nodes(self, round_trip: float) -> bool:
+        return not self._adaptive or self._runs < _EVIDENCE or self._cost >= round_trip
+
+    def record_miss(
+        self, cause: Miss, stored: bool, cost: float, overhead: float, now: float
+    ) -> None:
+        if not self._adaptive:
+            return
+        self._runs += 1
+        self._cost = running_average(self._cost, cost)
+        self._overhead = running_average(self._overhead, overhead)
+        self._misses += 1
+        self._uncacheable += not stored
+        self._invalidated += stored and cause in (Miss.STALENESS, Miss.CONSISTENCY)
+
+        if self._suspended_because == _UNCACHEABLE and stored:
+            self._resume()
+        elif self._is_suspended():
+            if self._misses >= _SAMPLE_MISSES:
+                self._pause_calls = min(2 * self._pause_calls, _LONGEST_PAUSE_CALLS)
+                self._pause(now)
+        elif (wasted := self._invalidated + self._uncacheable) >= _EVIDENCE:
+            hits = self._hits()
+            if 2 * hits < wasted and hits * self._cost < wasted * self._overhead:
+                mostly_invalidated = self._invalidated > self._uncacheable
+                self._suspended_because = _INVALIDATED if mostly_invalidated else _UNCACHEABLE
+                self._pause(now)
+            self._start_window()
+
+    def describe(self, round_trip: float) -> str:
+        if not self._adaptive:
+            return "always cached"
+        if self._is_suspended():
+            return f"suspended, and sampled: {self._suspended_because}"
+        if not self.uses_nodes(round_trip):
+            return "cached in this process only: running it is cheaper than asking a node"
+        return "cached"
+
+    def _is_suspended(self) -> bool:
+        # Hits take a fast path that does not come by here, so they are noticed after the fact.
+        if self._suspended_because and self._sample and self._hits() >= _SAMPLE_HITS:
+            self._resume()
+        return self._suspended_because is not None
+
+    def _pause(self, now: float) -> None:
+        self._skipped = 0
+        self._sample_at = now + _PAUSE_SECONDS
+        self._sample = set()
+
+    def _resume(self) -> None:
+        self._suspended_because = None
+        self._pause_calls = _FIRST_PAUSE_CALLS
+        self._start_window()
+
+    def _start_window(self) -> None:
+        self._hits_before = self._counters.hits
+        self._misses = self._invalidated = self._uncacheable = 0
+
+    def _hits(self) -> int:
+        return self._counters.hits - self._hits_before

@@ -1,0 +1,89 @@
+"""Connection pools, for blocking code and for asyncio alike."""
+
+import asyncio
+import time
+from typing import Any
+
+import psycopg
+from psycopg_pool import AsyncConnectionPool, ConnectionPool, PoolTimeout
+
+from txcache._connection import AsyncConnection, AsyncCursor, Connection, Cursor
+from txcache._io import Io, run
+
+_CHECKOUT_SECONDS = 30.0
+_ATTEMPT_SECONDS = 1.0
+
+
+class Pool:
+    def __init__(self, dsn: str, size: int, io: Io) -> None:
+        self._dsn = dsn
+        self._io = io
+        self.loop = asyncio.get_running_loop() if io.is_async else None
+        options: dict[str, Any] = {
+            "name": "txcache",
+            "open": False,
+            "min_size": 0,
+            "max_size": size,
+            "num_workers": 1,
+            # Soon giving up on a database that is down avoids a long back-off once it is up.
+            "reconnect_timeout": _ATTEMPT_SECONDS,
+            "kwargs": {
+                "autocommit": True,
+                "cursor_factory": AsyncCursor if io.is_async else Cursor,
+            },
+        }
+        self._pool: Any = (
+            AsyncConnectionPool(
+                dsn, connection_class=AsyncConnection, configure=self._configure, **options
+            )
+            if io.is_async
+            else ConnectionPool(
+                dsn,
+                connection_class=Connection,
+                configure=lambda connection: run(self._configure(connection)),
+                **options,
+            )
+        )
+        self._opened = False
+
+    async def take(self) -> Any:
+        if not self._opened:
+            await self._io.result(self._pool.open())
+            self._opened = True
+        give_up_at = time.monotonic() + _CHECKOUT_SECONDS
+        while True:
+            try:
+                return await self._io.result(self._pool.getconn(_ATTEMPT_SECONDS))
+            except PoolTimeout:
+                # The pool hides why it has no connection. If connecting fails, that is why.
+                await self._io.block(self._try_connecting)
+                if time.monotonic() > give_up_at:
+                    raise PoolTimeout(
+                        f"All {self._pool.max_size} connections were in use for"
+                        f" {_CHECKOUT_SECONDS:g} s. Raise the cache's pool_size."
+                    ) from None
+
+    async def give_back(self, connection: Any) -> None:
+        connection.owner = None
+        if connection.pgconn.transaction_status != psycopg.pq.TransactionStatus.IDLE:
+            connection.pgconn.finish()
+        await self._io.result(self._pool.putconn(connection))
+
+    async def renew(self) -> None:
+        """Replace every connection."""
+        await self._io.result(self._pool.drain())
+
+    async def close(self) -> None:
+        await self._io.result(self._pool.close())
+
+    async def _configure(self, connection: Any) -> None:
+        connection.collect_reports()
+        (result,) = await self._io.result(connection.batch(b"SELECT pg_catalog.pg_backend_pid()"))
+        if not result.ntuples or int(result.get_value(0, 0)) != connection.pgconn.backend_pid:
+            # A pooler hands our transactions to different backends, which share no statements.
+            connection.prepare_threshold = None
+
+    def _try_connecting(self) -> None:
+        stats = self._pool.get_stats()
+        if stats["pool_size"] < stats["pool_max"] or stats["pool_size"] == 1:
+            Connection.connect(self._dsn).close()

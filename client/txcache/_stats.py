@@ -1,0 +1,82 @@
+"""Counts of what the cache did."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from txcache_core.store import Miss
+
+
+class Counters:
+    """One function's running counts."""
+
+    def __init__(self) -> None:
+        self.near_hits = 0
+        self.node_hits = 0
+        self.misses = dict.fromkeys(Miss, 0)
+        self.bypassed = 0
+        self.not_stored = 0
+        self.mismatches = 0
+
+    @property
+    def hits(self) -> int:
+        return self.near_hits + self.node_hits
+
+    def add(self, other: "Counters") -> None:
+        self.near_hits += other.near_hits
+        self.node_hits += other.node_hits
+        self.bypassed += other.bypassed
+        self.not_stored += other.not_stored
+        self.mismatches += other.mismatches
+        for cause in Miss:
+            self.misses[cause] += other.misses[cause]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Counts:
+    #: Calls answered from the cache.
+    hits: int
+    #: Calls that ran their function.
+    misses: int
+    #: `near` and `node`.
+    hits_by_tier: Mapping[str, int]
+    #: `compulsory`, `staleness`, `capacity`, `consistency`, and `bypass` for a call that did not
+    #: look: in a read/write transaction, with no pin to be had, or by the policy's choice.
+    misses_by_cause: Mapping[str, int]
+    #: Results that could not be stored.
+    not_stored: int
+    #: Hits that verification found to differ from the function's result.
+    mismatches: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class FunctionStats(_Counts):
+    #: What the policy has decided, and why.
+    policy: str
+    #: Why the last result that could not be stored was not.
+    not_stored_because: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stats(_Counts):
+    #: By qualified name, or by SQL for queries and views.
+    functions: Mapping[str, FunctionStats] = field(repr=False)
+
+
+def totals(counters: Iterable[Counters]) -> Counters:
+    total = Counters()
+    for each in counters:
+        total.add(each)
+    return total
+
+
+def fields_of(counters: Counters) -> dict[str, Any]:
+    causes = {cause.value: counters.misses[cause] for cause in Miss} | {"bypass": counters.bypassed}
+    return {
+        "hits": counters.hits,
+        "misses": sum(causes.values()),
+        "hits_by_tier": {"near": counters.near_hits, "node": counters.node_hits},
+        "misses_by_cause": causes,
+        "not_stored": counters.not_stored,
+        "mismatches": counters.mismatches,
+    }

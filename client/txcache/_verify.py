@@ -1,0 +1,47 @@
+"""Checks a hit against the function, to find functions that are not pure."""
+
+import io
+import pickle
+import warnings
+from contextlib import suppress
+from typing import Any
+
+from txcache._errors import CacheWarning
+from txcache._function import Args, Function, Kwargs
+from txcache._read_only import ReadOnly
+from txcache._run import PICKLE_PROTOCOL, run_function
+
+
+async def verified(tx: ReadOnly, function: Function, args: Args, kwargs: Kwargs, hit: Any) -> Any:
+    """Run the function at a pin where the hit is valid, and give what it gives."""
+    fresh = (await run_function(tx, function, args, kwargs)).value
+    if not _same(fresh, hit):
+        function.record.counters.mismatches += 1
+        warnings.warn(
+            f"{function.name} gave a result that differs from its cached one, at the same snapshot."
+            " It must depend only on its arguments, the database and its declared origins.",
+            CacheWarning,
+            stacklevel=1,
+        )
+    return fresh
+
+
+def _same(fresh: Any, hit: Any) -> bool:
+    with suppress(Exception):
+        if fresh == hit:
+            return True
+    # Some values never equal their own copies: NaN, arrays, objects with no __eq__.
+    with suppress(Exception):
+        return _canonical(pickle.loads(pickle.dumps(fresh, PICKLE_PROTOCOL))) == _canonical(hit)
+    return False
+
+
+def _canonical(value: Any) -> bytes:
+    buffer = io.BytesIO()
+    pickler = pickle.Pickler(buffer, PICKLE_PROTOCOL)
+    pickler.fast = True  # so that which equal parts happen to be one object does not count
+    try:
+        pickler.dump(value)
+    except (ValueError, RecursionError):
+        return pickle.dumps(value, PICKLE_PROTOCOL)  # it has a cycle
+    return buffer.getvalue()

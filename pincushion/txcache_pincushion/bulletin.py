@@ -1,0 +1,95 @@
+"""What the pincushion has published, and what its subscribers ask of it."""
+
+import asyncio
+from collections import deque
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+from txcache_core.pins import Pin
+from txcache_core.timeline import Tick
+from txcache_pincushion.sequencer import Step
+from txcache_protos import clock
+from txcache_protos.v1.pincushion_pb2 import Anchor, Database, Heartbeat
+
+_MAX_REPLAY_BYTES = 16 * 2**20
+_BYTES_PER_TICK = 200
+
+
+@dataclass(eq=False)
+class Subscriber:
+    node_address: str
+    heartbeat: Heartbeat
+    anchor: Anchor
+    #: When its unanswered demand arrived.
+    demanded_at: float | None = None
+    wake: asyncio.Event = field(default_factory=asyncio.Event)
+
+    def hear(self, heartbeat: Heartbeat, now: float) -> None:
+        self.heartbeat = heartbeat
+        if heartbeat.demand:
+            self.demanded_at = now
+        # A heartbeat that was delayed would make every pin look older than it is.
+        if heartbeat.sent_at >= clock.on_subscriber_clock(self.anchor, now):
+            self.anchor = Anchor(sent_at=heartbeat.sent_at, received_at=now)
+
+
+class Bulletin:
+    def __init__(self) -> None:
+        self.database = Database()
+        self.era = ""
+        #: Consecutive. Empty unless this pincushion leads.
+        self.pins: deque[Pin] = deque()
+        self.subscribers: set[Subscriber] = set()
+        self.nodes: list[str] = []
+        self.demand = asyncio.Event()
+        self._ticks: deque[Tick] = deque()
+        self._tick_bytes = 0
+
+    def record(self, step: Step) -> None:
+        if not step.continues:
+            self.era = step.era
+            self._ticks.clear()
+            self._tick_bytes = 0
+        self._ticks.append(step.tick)
+        self._tick_bytes += _size_of(step.tick)
+        while self._tick_bytes > _MAX_REPLAY_BYTES:
+            self._tick_bytes -= _size_of(self._ticks.popleft())
+
+    def ticks_after(self, number: int) -> list[Tick]:
+        """As many as are still held, up to the newest pin."""
+        newest = self.pins[-1].number
+        wanted = islice(reversed(self._ticks), max(0, self._ticks[-1].number - number))
+        return [tick for tick in wanted if tick.number <= newest][::-1]
+
+    def pins_from(self, number: int) -> list[Pin]:
+        return list(islice(reversed(self.pins), max(1, self.pins[-1].number - number + 1)))[::-1]
+
+    def confirm(self, position: int, current_at: float) -> None:
+        self.pins[-1] = replace(self.pins[-1], position=position, current_at=current_at)
+
+    def announce(self, to_all: bool) -> None:
+        """A pin taken on demand goes at once only to those who wait for it, and to the nodes."""
+        for subscriber in self.subscribers:
+            if to_all or subscriber.node_address or subscriber.demanded_at is not None:
+                subscriber.wake.set()
+
+    def withdraw(self) -> None:
+        self.pins.clear()
+        self.announce(to_all=True)
+
+    def join(self, subscriber: Subscriber) -> None:
+        self.subscribers.add(subscriber)
+        self._update_ring(subscriber)
+
+    def leave(self, subscriber: Subscriber) -> None:
+        self.subscribers.remove(subscriber)
+        self._update_ring(subscriber)
+
+    def _update_ring(self, changed: Subscriber) -> None:
+        if changed.node_address:
+            self.nodes = sorted({each.node_address for each in self.subscribers} - {""})
+            self.announce(to_all=True)
+
+
+def _size_of(tick: Tick) -> int:
+    return _BYTES_PER_TICK + len(tick.writes)

@@ -1,0 +1,16 @@
+"""What a pincushion is told at start."""
+
+from dataclasses import dataclass, field
+
+from txcache_protos.security import Security
+
+
+@dataclass(frozen=True)
+class Config:
+    dsn: str = field(repr=False)
+    listen: str
+    security: Security
+    tick_seconds: float = 0.1
+    #: No pin outlives this, whatever clients ask, since each one holds back vacuum.
+    max_pin_age: float = 120.0
+    max_subscribers: int = 2000

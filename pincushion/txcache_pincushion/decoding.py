@@ -1,0 +1,108 @@
+"""The change stream: a temporary slot, read over the streaming replication protocol."""
+
+import asyncio
+import secrets
+import struct
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager
+
+import psycopg
+
+from txcache_core.errors import Error
+from txcache_pincushion.messages import BrokenStream
+from txcache_pincushion.postgres import Connection, Postgres
+from txcache_protos import clock
+
+_DATA_HEADER = struct.Struct(">cQQQ")  # kind, start, end of WAL, time
+_KEEPALIVE = struct.Struct(">cQQ?")  # kind, end of WAL, time, reply wanted
+_STATUS = struct.Struct(">cQQQQ?")  # kind, written, flushed, applied, time, reply wanted
+_STATUS_SECONDS = 1.0
+_SILENCE_SECONDS = 120.0
+
+_SETTINGS = {
+    # A frozen pincushion loses its slot after this long, and so cannot fill the disk.
+    "wal_sender_timeout": "30s",
+    # Row keys are sent as text, which any other session must read back to the same value.
+    "DateStyle": "ISO",
+    "IntervalStyle": "postgres",
+    "extra_float_digits": "3",
+}
+
+
+class ChangeStream:
+    """It is read on request rather than as data arrives, so a busy database costs few wake-ups."""
+
+    def __init__(self, connection: Connection, slot: str) -> None:
+        self.slot = slot
+        #: How far the server has decoded.
+        self.lsn = 0
+        self._pgconn = connection.pgconn
+        self._heard_at = self._reported_at = clock.now()
+
+    def available(self) -> Iterator[bytes]:
+        """The plugin's messages that have arrived."""
+        self._pgconn.consume_input()
+        while True:
+            size, data = self._pgconn.get_copy_data(1)
+            if size < 0:
+                result = self._pgconn.get_result()
+                reason = result.get_error_message() if result else ""
+                raise BrokenStream(f"PostgreSQL ended the change stream. {reason}".strip())
+            if size == 0:
+                break
+            self._heard_at = clock.now()
+            if (kind := bytes(data[:1])) == b"w":
+                self.lsn = max(self.lsn, _DATA_HEADER.unpack_from(data)[1])
+                yield bytes(data[_DATA_HEADER.size :])
+            elif kind == b"k":
+                _, end, _, reply_wanted = _KEEPALIVE.unpack(data)
+                self.lsn = max(self.lsn, end)
+                if reply_wanted:
+                    self._report()
+        if clock.now() > self._reported_at + _STATUS_SECONDS:
+            self._report()
+        if clock.now() > self._heard_at + _SILENCE_SECONDS:
+            raise BrokenStream(f"The change stream was silent for {_SILENCE_SECONDS:g} s.")
+
+    async def readable(self, timeout: float) -> bool:
+        loop = asyncio.get_running_loop()
+        descriptor = self._pgconn.socket
+        ready: asyncio.Future[bool] = loop.create_future()
+
+        def finish(result: bool) -> None:
+            if not ready.done():
+                ready.set_result(result)
+
+        loop.add_reader(descriptor, finish, True)
+        timer = loop.call_later(timeout, finish, False)
+        try:
+            return await ready
+        finally:
+            timer.cancel()
+            loop.remove_reader(descriptor)
+
+    def _report(self) -> None:
+        self._reported_at = clock.now()
+        self._pgconn.put_copy_data(_STATUS.pack(b"r", self.lsn, self.lsn, 0, 0, True))
+        self._pgconn.flush()
+
+
+@asynccontextmanager
+async def open_stream(postgres: Postgres) -> AsyncIterator[ChangeStream]:
+    """This waits for the transactions that are now writing, as creating any slot does."""
+    slot = f"txcache_{secrets.token_hex(8)}"
+    connection = await postgres.connect(replication=True, **_SETTINGS)
+    try:
+        try:
+            await connection.execute(
+                f"CREATE_REPLICATION_SLOT {slot} TEMPORARY LOGICAL txcache (SNAPSHOT 'nothing')"
+            )
+        except psycopg.errors.InsufficientPrivilege as error:
+            raise Error(
+                f"PostgreSQL refused the txcache output plugin: {error.diag.message_primary}. Add"
+                " txcache to output_plugin_libraries; `txcache doctor` prints the SQL."
+            ) from None
+        await connection.execute(f"START_REPLICATION SLOT {slot} LOGICAL 0/0")
+        yield ChangeStream(connection, slot)
+    finally:
+        await connection.close()

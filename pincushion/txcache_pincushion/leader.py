@@ -1,0 +1,137 @@
+"""The leader's loop: pin a snapshot, mark it in the WAL, read up to the marker, publish."""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Callable
+from contextlib import suppress
+
+from txcache_core.pins import Pin
+from txcache_core.snapshot import Snapshot
+from txcache_pincushion.bulletin import Bulletin
+from txcache_pincushion.config import Config
+from txcache_pincushion.follower import Follower
+from txcache_pincushion.holders import Holders
+from txcache_pincushion.messages import Marker
+from txcache_pincushion.postgres import Connection, fetch_row
+from txcache_protos import clock
+
+log = logging.getLogger("txcache.pincushion")
+
+#: Time for a new transaction's lease to arrive with its client's next heartbeat.
+_GRACE_SECONDS = 1.0
+_MIN_GENERATION_SECONDS = 0.5
+_GENERATIONS_PER_WINDOW = 4
+#: The slot moves on at markers, so this much WAL earns one even if nothing committed.
+_MAX_UNMARKED_WAL = 16 * 2**20
+_BARRIER_POLL_SECONDS = 0.05
+
+
+class Leader:
+    """Markers go through `control`, the session that holds the leader's lock.
+
+    So whoever loses the lock can write no more of them, and no two pins ever share a number.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        control: Connection,
+        holders: Holders,
+        follower: Follower,
+        bulletin: Bulletin,
+    ) -> None:
+        self._config = config
+        self._control = control
+        self._holders = holders
+        self._follower = follower
+        self._bulletin = bulletin
+        self._keep_seconds = 0.0
+        self._quiet_position = 0  # the position that shows nothing but our marker has committed
+        self._marked_lsn = 0
+
+    async def lead(self, on_ready: Callable[[], None]) -> None:
+        await self._take_over()
+        on_ready()
+        due = clock.now()
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(max(0, due - clock.now())):
+                    await self._bulletin.demand.wait()
+            self._bulletin.demand.clear()
+            if regular := clock.now() >= due:
+                due = clock.now() + self._config.tick_seconds
+            if not await self._confirm():
+                await self._pin()
+            elif regular:
+                await self._hold_lock()
+            self._bulletin.announce(to_all=regular)
+            if regular:
+                await self._release()
+
+    async def _take_over(self) -> None:
+        await self._mark(Marker(secrets.token_hex(8), 0))
+        while (await self._current_snapshot()).xmin < self._follower.sequencer.barrier:
+            await self._follower.catch_up()
+            await asyncio.sleep(_BARRIER_POLL_SECONDS)
+        self._follower.leading = True
+        if self._follower.sequencer.latest:
+            log.info("Leading, and continuing era %s.", self._bulletin.era)
+        else:
+            log.warning("Leading, in a new era: every cache starts empty.")
+        await self._pin()
+
+    async def _confirm(self) -> bool:
+        """If nothing has committed, say that the newest pin is still current."""
+        self._follower.read()
+        unmarked_wal = self._follower.stream.lsn - self._marked_lsn
+        if self._follower.sequencer.has_waiting or unmarked_wal > _MAX_UNMARKED_WAL:
+            return False
+        asked_at = clock.now()
+        if (await self._holders.peek()).position != self._quiet_position:
+            return False
+        self._bulletin.confirm(self._quiet_position, asked_at)
+        return True
+
+    async def _pin(self) -> None:
+        latest = self._follower.sequencer.latest
+        era, number = (latest.era, latest.number + 1) if latest else (secrets.token_hex(8), 1)
+        generation = max(_MIN_GENERATION_SECONDS, self._keep_seconds / _GENERATIONS_PER_WINDOW)
+        asked_at = clock.now()
+        export = await self._holders.export(number, generation)
+        await self._mark(Marker(era, number, export.snapshot, export.roles))
+        position = Snapshot.parse(export.snapshot).position
+        self._quiet_position = position + 1
+        self._bulletin.pins.append(Pin(number, export.name, position, asked_at))
+
+    async def _mark(self, marker: Marker) -> None:
+        await self._control.execute(
+            "SELECT pg_logical_emit_message(true, 'txcache', %s::text)",
+            (marker.signed(self._config.security.secrets),),
+        )
+        await self._follower.read_through(marker, self._hold_lock)
+        self._marked_lsn = self._follower.stream.lsn
+
+    async def _release(self) -> None:
+        """Keep only the pins that some client's staleness or lease reaches."""
+        pins, now = self._bulletin.pins, clock.now()
+        heartbeats = [subscriber.heartbeat for subscriber in self._bulletin.subscribers]
+        asked = max((beat.keep_seconds for beat in heartbeats if beat.keep_seconds > 0), default=0)
+        leased = min((beat.lease for beat in heartbeats if beat.lease), default=pins[-1].number)
+        self._keep_seconds = min(asked + _GRACE_SECONDS, self._config.max_pin_age)
+        while len(pins) > 1:
+            in_use = pins[0].number >= leased
+            if now - pins[0].current_at <= (
+                self._config.max_pin_age if in_use else self._keep_seconds
+            ):
+                break
+            pins.popleft()
+        await self._holders.release_before(pins[0].number)
+
+    async def _hold_lock(self) -> None:
+        """The server ends a silent control session, which is how a frozen leader is deposed."""
+        await self._control.execute("SELECT")
+
+    async def _current_snapshot(self) -> Snapshot:
+        (text,) = await fetch_row(self._control, "SELECT pg_current_snapshot()::text")
+        return Snapshot.parse(text)

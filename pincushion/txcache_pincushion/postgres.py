@@ -1,0 +1,91 @@
+"""The pincushion's connections to PostgreSQL."""
+
+from typing import Any, TypeAlias
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+from psycopg.rows import TupleRow
+
+from txcache_core.errors import Error
+from txcache_protos.database import IDENTIFY, identify
+from txcache_protos.v1.pincushion_pb2 import Database
+
+Connection: TypeAlias = psycopg.AsyncConnection[TupleRow]
+
+# So that a server which is cut off is noticed in seconds. The DSN may say otherwise.
+_NETWORK = {
+    "connect_timeout": 5,
+    "keepalives_idle": 5,
+    "keepalives_interval": 2,
+    "keepalives_count": 3,
+    "tcp_user_timeout": 15_000,
+    "application_name": "txcache pincushion",
+}
+
+# The server's defaults are meant for applications, and would end pins or stall markers.
+_SETTINGS = {
+    "search_path": "pg_catalog",
+    "statement_timeout": "0",
+    "lock_timeout": "0",
+    "idle_session_timeout": "0",
+    "idle_in_transaction_session_timeout": "0",
+    "transaction_timeout": "0",
+    "default_transaction_isolation": "read committed",
+    "default_transaction_read_only": "off",
+    "synchronous_commit": "local",
+}
+
+
+class Postgres:
+    """Opens connections, and makes sure that all of them reach one running server."""
+
+    def __init__(self, dsn: str) -> None:
+        self._parameters: dict[str, Any] = {**_NETWORK, **conninfo_to_dict(dsn)}
+        self.database = Database()
+
+    async def connect(self, *, replication: bool = False, **settings: str) -> Connection:
+        parameters = {**self._parameters, **({"replication": "database"} if replication else {})}
+        # A replication connection takes only the simple protocol, hence client-side binding.
+        cursors = psycopg.AsyncClientCursor if replication else psycopg.AsyncCursor
+        connection = await psycopg.AsyncConnection.connect(
+            autocommit=True, cursor_factory=cursors, **parameters
+        )
+        try:
+            await self._check(connection)
+            wanted = {**_SETTINGS, **settings}
+            await connection.execute(
+                "SELECT pg_catalog.set_config(name, value, false)"
+                " FROM unnest(%s::text[], %s::text[]) AS wanted(name, value)"
+                " WHERE pg_catalog.current_setting(name, true) IS NOT NULL",
+                (list(wanted), list(wanted.values())),
+            )
+        except BaseException:
+            await connection.close()
+            raise
+        return connection
+
+    async def _check(self, connection: Connection) -> None:
+        pid, wal_level, in_recovery = await fetch_row(
+            connection, "SELECT pg_backend_pid(), current_setting('wal_level'), pg_is_in_recovery()"
+        )
+        if pid != connection.info.backend_pid:
+            raise Error(
+                "The pincushion's DSN leads to a connection pooler such as PgBouncer. Give it a"
+                " direct connection to PostgreSQL; clients may still go through the pooler."
+            )
+        if in_recovery:
+            raise Error("The pincushion's DSN leads to a standby. Point it at the primary.")
+        if wal_level != "logical":
+            raise Error(
+                f"wal_level is {wal_level!r}, and txcache needs 'logical'. Run `ALTER SYSTEM SET"
+                " wal_level = logical` and restart PostgreSQL."
+            )
+        database, _ = identify(await fetch_row(connection, IDENTIFY))
+        if self.database.id and database != self.database:
+            raise Error("The DSN now leads to another server, or the server was restarted.")
+        self.database = database
+
+
+async def fetch_row(connection: Connection, query: str, *params: object) -> TupleRow:
+    cursor = await connection.execute(query.encode(), params or None)
+    return (await cursor.fetchall())[0]

@@ -1,0 +1,69 @@
+"""Sorts commits into ticks. Pure: messages in, ticks out.
+
+A commit reaches the WAL before it becomes visible, and in another order. So its place in the stream
+says little: it belongs to the first pin whose snapshot sees it.
+"""
+
+from dataclasses import dataclass
+
+from txcache_core import tags
+from txcache_core.limits import MAX_WRITES_PER_TICK
+from txcache_core.snapshot import Snapshot
+from txcache_core.timeline import Tick
+from txcache_pincushion.messages import BrokenStream, Commit, Marker
+
+_MAX_WAITING = 1_000_000
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    era: str
+    tick: Tick
+    commits: list[Commit]
+    #: Whether the tick follows the previous step's. If not, nothing is known of what came before.
+    continues: bool
+
+
+class Sequencer:
+    def __init__(self, barrier: int) -> None:
+        """The stream has every commit from transaction id `barrier` on, and some before it."""
+        self.barrier = barrier
+        #: The last marker made into a tick, unless continuity has been lost since.
+        self.latest: Marker | None = None
+        self._position = 0
+        self._waiting: list[Commit] = []
+
+    @property
+    def has_waiting(self) -> bool:
+        return bool(self._waiting)
+
+    def add(self, commit: Commit) -> None:
+        self._waiting.append(commit)
+        if len(self._waiting) > _MAX_WAITING:
+            raise BrokenStream(f"{_MAX_WAITING} commits have passed with no pin.")
+
+    def lose_continuity(self) -> None:
+        self.latest = None
+
+    def mark(self, marker: Marker) -> Step | None:
+        """The tick that a marker ends, if it can be known."""
+        if not marker.number:
+            return None
+        snapshot = Snapshot.parse(marker.snapshot)
+        if snapshot.position <= self._position:
+            return None  # A replay: each true marker's snapshot sees the marker before it.
+        self._position = snapshot.position
+
+        seen = [commit for commit in self._waiting if snapshot.sees(commit.xid)]
+        self._waiting = [commit for commit in self._waiting if not snapshot.sees(commit.xid)]
+        if snapshot.xmin < self.barrier:
+            return None  # It may yet come to see a commit that this stream never had.
+
+        previous, self.latest = self.latest, marker
+        if previous is None or (previous.era, previous.number + 1) != (marker.era, marker.number):
+            return Step(marker.era, Tick(marker.number, tags.WRITE_EVERYTHING), [], continues=False)
+        writes = [commit.writes for commit in seen]
+        if marker.roles != previous.roles:
+            writes.append(tags.WRITE_EVERYTHING)
+        tick = Tick(marker.number, tags.merge_writes(writes, MAX_WRITES_PER_TICK))
+        return Step(marker.era, tick, seen, continues=True)

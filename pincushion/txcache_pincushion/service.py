@@ -1,0 +1,111 @@
+"""The gRPC service: one stream for each client process and each node."""
+
+import asyncio
+import logging
+from contextlib import suppress
+
+import grpc
+
+from txcache_pincushion.bulletin import Bulletin, Subscriber
+from txcache_protos import clock
+from txcache_protos.server import Call
+from txcache_protos.v1.pincushion_pb2 import Anchor, Heartbeat, Update
+
+log = logging.getLogger("txcache.pincushion")
+
+#: A subscriber that neither reads nor sends for this long is dropped, and its lease lapses.
+_SILENCE_SECONDS = 5.0
+#: Subscribers hear from us this often even when no pin can be had.
+_REASSURE_SECONDS = 0.5
+
+
+class PincushionService:
+    def __init__(self, bulletin: Bulletin, max_subscribers: int) -> None:
+        self._bulletin = bulletin
+        self._max_subscribers = max_subscribers
+
+    async def reassure(self) -> None:
+        while True:
+            await asyncio.sleep(_REASSURE_SECONDS)
+            pins = self._bulletin.pins
+            if pins and clock.now() > pins[-1].current_at + _REASSURE_SECONDS:
+                self._bulletin.announce(to_all=True)
+
+    async def subscribe(self, call: Call) -> None:
+        bulletin = self._bulletin
+        if (hello := await _next_heartbeat(call)) is None:
+            return
+        if len(bulletin.subscribers) >= self._max_subscribers:
+            await call.refuse(
+                grpc.StatusCode.RESOURCE_EXHAUSTED,
+                f"the pincushion has {self._max_subscribers} subscribers; raise --max-subscribers",
+            )
+        anchor = Anchor(sent_at=hello.sent_at, received_at=clock.now())
+        subscriber = Subscriber(hello.node_address, hello, anchor)
+        subscriber.wake.set()
+        bulletin.join(subscriber)
+        if hello.node_address and bulletin.pins:
+            log.info("Node %s joined the ring.", hello.node_address)
+        sending = asyncio.create_task(self._send(call, subscriber))
+        listening = asyncio.create_task(self._listen(call, subscriber))
+        try:
+            await asyncio.wait((sending, listening), return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            bulletin.leave(subscriber)
+            if hello.node_address and bulletin.pins:
+                log.info("Node %s left the ring.", hello.node_address)
+            sending.cancel()
+            listening.cancel()
+            await asyncio.gather(sending, listening, return_exceptions=True)
+        if not bulletin.pins:
+            await call.refuse(grpc.StatusCode.UNAVAILABLE, "this pincushion is not the leader")
+
+    async def _listen(self, call: Call, subscriber: Subscriber) -> None:
+        while (heartbeat := await _next_heartbeat(call)) is not None:
+            subscriber.hear(heartbeat, clock.now())
+            if heartbeat.demand:
+                self._bulletin.demand.set()
+
+    async def _send(self, call: Call, subscriber: Subscriber) -> None:
+        """Each subscriber reads the shared log at its own pace, so a slow one delays no other."""
+        bulletin = self._bulletin
+        era, tick, pin = subscriber.heartbeat.era, subscriber.heartbeat.tick, 0
+        while await subscriber.wake.wait() and bulletin.pins:
+            subscriber.wake.clear()
+            newest = bulletin.pins[-1]
+            if era != bulletin.era:
+                era, tick, pin = bulletin.era, newest.number, 0
+            if subscriber.demanded_at is not None and newest.current_at >= subscriber.demanded_at:
+                subscriber.demanded_at = None
+            update = self._update(subscriber, tick, pin)
+            tick = pin = newest.number
+            async with asyncio.timeout(_SILENCE_SECONDS):
+                await call.write(update)
+
+    def _update(self, subscriber: Subscriber, after_tick: int, from_pin: int) -> Update:
+        bulletin = self._bulletin
+        update = Update(
+            era=bulletin.era,
+            database=bulletin.database,
+            oldest_pin=bulletin.pins[0].number,
+            nodes=bulletin.nodes,
+            anchor=subscriber.anchor,
+        )
+        for tick in bulletin.ticks_after(after_tick):
+            update.ticks.add(number=tick.number, writes=tick.writes)
+        for pin in bulletin.pins_from(from_pin):
+            update.pins.add(
+                number=pin.number,
+                snapshot=pin.snapshot,
+                position=pin.position,
+                current_at=pin.current_at,
+            )
+        return update
+
+
+async def _next_heartbeat(call: Call) -> Heartbeat | None:
+    heartbeat: Heartbeat | None = None
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_SILENCE_SECONDS):
+            heartbeat = await call.read()
+    return heartbeat
