@@ -1,7 +1,9 @@
 import psycopg
 import pytest
 
+import txcache
 from tests.support.installed import MAJORS, pg_config_of
+from txcache_cli.embedded.stack import Stack
 
 
 @pytest.fixture(scope="session", params=MAJORS, ids="pg{}".format)
@@ -13,8 +15,6 @@ def pg_config(request):
 @pytest.fixture(scope="session")
 def stack():
     """Shared by the whole run. A test that stops or freezes a server starts its own Stack."""
-    from txcache_cli.embedded.stack import Stack
-
     with Stack(nodes=2) as stack:
         yield stack
 
@@ -34,8 +34,6 @@ def db(stack):
 
 @pytest.fixture
 def cache(stack, db):
-    import txcache
-
     with txcache.Cache(
         stack.dsn, pincushion=stack.pincushion, secret=stack.secret, policy="always"
     ) as cache:

@@ -2,7 +2,9 @@ import os
 import subprocess
 import sys
 
+import psycopg
 import pytest
+from psycopg.conninfo import make_conninfo
 
 
 class Command:
@@ -46,3 +48,12 @@ def cli(tmp_path):
     for process in command.started:
         with process:
             process.kill()
+
+
+@pytest.fixture
+def unwatched_dsn(stack):
+    """A new database on the shared server, for a test that starts its own pincushion."""
+    with psycopg.connect(stack.dsn, autocommit=True) as connection:
+        connection.execute("CREATE DATABASE unwatched")
+        yield make_conninfo(stack.dsn, dbname="unwatched")
+        connection.execute("DROP DATABASE unwatched WITH (FORCE)")

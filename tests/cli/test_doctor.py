@@ -35,8 +35,8 @@ def admin(postgres):
         yield connection
 
 
-def test_its_sql_mends_a_stock_server_and_keeps_other_libraries(pg_config):
-    with Postgres(pg_config) as postgres:
+def test_its_sql_mends_a_stock_server_and_keeps_other_libraries():
+    with Postgres() as postgres:
         with psycopg.connect(postgres.dsn, autocommit=True) as connection:
             connection.execute("ALTER SYSTEM SET shared_preload_libraries = '$libdir/plpgsql'")
             connection.execute("ALTER SYSTEM SET max_replication_slots = 0")
@@ -80,6 +80,8 @@ def test_it_lists_exactly_the_tables_whose_identity_costs_precision(postgres, ad
         ALTER TABLE fine_full REPLICA IDENTITY FULL;
         CREATE TABLE fine_using (a int NOT NULL UNIQUE);
         ALTER TABLE fine_using REPLICA IDENTITY USING INDEX fine_using_a_key;
+        CREATE TABLE fine_documents (id int PRIMARY KEY, body jsonb);
+        CREATE INDEX ON fine_documents USING gin (body);
         CREATE UNLOGGED TABLE fine_unlogged (a int UNIQUE);
 
         CREATE TABLE "Odd name" (id int PRIMARY KEY, "E-mail" text UNIQUE);

@@ -9,6 +9,7 @@ import psycopg
 import pytest
 
 from tests.support.installed import pg_config_of
+from txcache_cli.doctor.examination import examine
 from txcache_cli.embedded.postgres import Postgres
 from txcache_core.errors import Error
 
@@ -29,6 +30,7 @@ def test_every_version_loads_the_extension_and_may_decode_with_it(pg_config):
         assert value(postgres, "SHOW txcache.version") == "1"
         slot = "SELECT slot_name FROM pg_create_logical_replication_slot('s', 'txcache', true)"
         assert value(postgres, slot) == "s"
+        assert {finding.level for finding in examine(postgres.dsn)} == {"ok"}
     assert not postgres.data_dir.exists()
     assert not list(postgres.installation.pkglibdir.glob("txcache*"))
 

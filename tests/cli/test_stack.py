@@ -8,8 +8,8 @@ from txcache_cli.embedded.stack import Stack
 from txcache_core.errors import Error
 
 
-def test_daemons_come_back_on_their_ports_and_frozen_ones_are_stopped(stack):
-    with Stack(nodes=0, dsn=stack.dsn) as second:
+def test_daemons_come_back_on_their_ports_and_frozen_ones_are_stopped(unwatched_dsn):
+    with Stack(nodes=0, dsn=unwatched_dsn) as second:
         node = second.add_node()
         address, pid = node.address, node.pid
         node.kill()

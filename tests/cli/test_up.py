@@ -44,8 +44,8 @@ def test_data_and_variables_survive_a_restart(cli):
     assert second.wait() == 130
 
 
-def test_it_uses_a_given_database_and_stops_when_a_server_dies(cli, stack):
-    dsn = make_conninfo(stack.dsn, application_name="it's $HOME")
+def test_it_uses_a_given_database_and_stops_when_a_server_dies(cli, unwatched_dsn):
+    dsn = make_conninfo(unwatched_dsn, application_name="it's $HOME")
     process = start(cli, "--dir", "my stack", "--dsn", dsn)
     assert source(cli.folder / "my stack" / "env")["TXCACHE_DSN"] == dsn
     assert not (cli.folder / "my stack" / "data").exists()

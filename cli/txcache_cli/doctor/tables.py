@@ -3,11 +3,13 @@
 from txcache_cli.doctor.database import Database
 from txcache_cli.doctor.findings import Finding, Level
 
-# Decoding gives a row's old values for its identity's columns only. Both lists of columns leave
-# out an index's INCLUDE columns, which come last in indkey.
+# Decoding gives a row's old values for its identity's columns only. Only B-tree and hash indexes
+# suggest lookups by equality, and not by their INCLUDE columns, which come last in indkey.
 _INDEXED_OUTSIDE_IDENTITY = """
     WITH index_key AS (
-        SELECT i.*, unnest((indkey::int2[])[0:indnkeyatts - 1]) AS attnum FROM pg_index AS i
+        SELECT i.*, unnest((indkey::int2[])[0:indnkeyatts - 1]) AS attnum
+        FROM pg_index AS i JOIN pg_class AS c ON c.oid = indexrelid JOIN pg_am AS m ON m.oid = relam
+        WHERE m.amname IN ('btree', 'hash')
     )
     SELECT c.oid::regclass::text AS name,
            string_agg(quote_ident(a.attname), ', ' ORDER BY a.attnum) AS columns
