@@ -1,0 +1,44 @@
+"""What every web integration does with a request, whatever the framework.
+
+An adapter makes one `Site`, and then for each request:
+
+    visit = site.visit(Request(...))
+    if visit.is_safe:
+        for attempt in visit.attempts(settings):
+            with attempt:                           # or `async with`; swallows what it will retry
+                response = ...                      # through `visit.page`, if that is set
+                if not attempt.should_retry(response.status):
+                    break
+    else:
+        response = ...
+    response.headers += visit.cookie_headers()
+
+| Job | Modules |
+|---|---|
+| Requests and responses as plain data | messages |
+| Reading one's own writes | cookie |
+| A request's transaction, and its retries | visit, attempt |
+| Which pages are cached, and under which key | pages, release |
+| Finding and storing a page; ETag and 304 | page_slot, messages |
+"""
+
+from .attempt import Attempt
+from .cookie import COOKIE_NAME, note_commit
+from .messages import Headers, Page, Request, header_of
+from .page_slot import PageSlot
+from .pages import Pages
+from .visit import Site, Visit
+
+__all__ = [
+    "COOKIE_NAME",
+    "Attempt",
+    "Headers",
+    "Page",
+    "PageSlot",
+    "Pages",
+    "Request",
+    "Site",
+    "Visit",
+    "header_of",
+    "note_commit",
+]

@@ -1,0 +1,102 @@
+"""One try at answering a safe request, in one read-only transaction."""
+
+import asyncio
+from collections.abc import Mapping
+from types import TracebackType
+from typing import Self
+
+from txcache._blocks import Block
+from txcache._errors import SnapshotLost
+from txcache._io import Asyncio, run
+from txcache._read_only import ReadOnly
+from txcache._runtime import Runtime
+
+
+class Attempt:
+    """As a context manager, it swallows a `SnapshotLost` that the next attempt can mend."""
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        staleness: float,
+        settings: Mapping[str, object] | None,
+        is_last: bool,
+    ) -> None:
+        self._runtime = runtime
+        self._block = Block(runtime, staleness, settings=settings)
+        self._is_last = is_last
+        self._lost = False
+        self._open = False
+        #: The adapter clears this once it has sent anything, or read the request's body.
+        self.can_retry = not is_last
+
+    def begin(self) -> None:
+        self._block.enter()
+        self._open = True
+        tx = self._block.tx
+        assert isinstance(tx, ReadOnly)
+        if self._is_last:
+            tx.go_direct("its pins could not be read")
+        move_on = tx.move_on
+
+        def move_on_or_note_loss(lost: SnapshotLost) -> None:
+            try:
+                move_on(lost)
+            except SnapshotLost:
+                self._lost = True
+                raise
+
+        # Most frameworks turn an exception into a 500 before any middleware sees it.
+        vars(tx)["move_on"] = move_on_or_note_loss
+
+    def should_retry(self, status: int) -> bool:
+        """Whether this response only reports a lost snapshot, and should be dropped."""
+        return status >= 500 and self._lost and self.can_retry
+
+    def end(self) -> None:
+        """End the transaction, if it has not ended. For a blocking cache."""
+        if self._leave():
+            run(self._block.finish(succeeded=True))
+
+    async def end_async(self) -> None:
+        """The same on an event loop, for either kind of cache."""
+        if not self._leave():
+            return
+        if self._runtime.io.is_async:
+            await self._block.finish(succeeded=True)
+        else:
+            await _finish_off_loop(self._block)
+
+    def retries(self, error: BaseException | None) -> bool:
+        if isinstance(error, BaseExceptionGroup):
+            return any(map(self.retries, error.exceptions))
+        lost = isinstance(error, SnapshotLost) or (self._lost and isinstance(error, Exception))
+        return lost and self.can_retry
+
+    def __enter__(self) -> Self:
+        self.begin()
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, _: TracebackType | None) -> bool:
+        self.end()
+        return self.retries(error)
+
+    async def __aenter__(self) -> Self:
+        return self.__enter__()
+
+    async def __aexit__(
+        self, kind: object, error: BaseException | None, _: TracebackType | None
+    ) -> bool:
+        await self.end_async()
+        return self.retries(error)
+
+    def _leave(self) -> bool:
+        was_open, self._open = self._open, False
+        if was_open:
+            del vars(self._block.tx)["move_on"]  # It is a reference cycle.
+        return was_open and self._block.leave()
+
+
+async def _finish_off_loop(block: Block) -> None:
+    # Shielded, since a job cancelled in the queue would never give its connection back.
+    await asyncio.shield(Asyncio().block(lambda: run(block.finish(succeeded=True))))

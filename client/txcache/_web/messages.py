@@ -1,0 +1,87 @@
+"""Requests and responses as plain data, and conditional requests."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self, TypeAlias
+
+Headers: TypeAlias = list[tuple[str, str]]
+
+_ENTITY_TAG = re.compile(r'"[^"]*"')
+_ABOUT_THE_BODY = ("content-length", "content-type", "content-encoding", "content-language")
+
+
+class Request(NamedTuple):
+    method: str
+    scheme: str
+    #: The name and port that the server listens on. The Host header is among the headers.
+    server: str
+    path: str
+    query: str
+    #: By lower-case name, with repeated ones joined.
+    headers: Mapping[str, str]
+    #: Whether the server vouches for the visitor, by a client certificate or the like.
+    authenticated: bool = False
+
+    @classmethod
+    def from_environ(cls, environ: Mapping[str, Any]) -> Self:
+        headers = {
+            name[5:].lower().replace("_", "-"): value
+            for name, value in environ.items()
+            if name.startswith("HTTP_")
+        }
+        if length := environ.get("CONTENT_LENGTH"):
+            headers["content-length"] = length
+        return cls(
+            environ["REQUEST_METHOD"],
+            environ.get("wsgi.url_scheme", "http"),
+            f"{environ.get('SERVER_NAME')}:{environ.get('SERVER_PORT')}",
+            environ.get("SCRIPT_NAME", "") + environ.get("PATH_INFO", ""),
+            environ.get("QUERY_STRING", ""),
+            headers,
+            any(map(environ.get, ("REMOTE_USER", "SSL_CLIENT_CERT", "SSL_CLIENT_S_DN"))),
+        )
+
+    @property
+    def has_body(self) -> bool:
+        return self.headers.get("content-length", "0") != "0" or "transfer-encoding" in self.headers
+
+    def cookies(self) -> list[tuple[str, str]]:
+        """Each cookie's name, and its whole `name=value` text."""
+        texts = (text.strip() for text in self.headers.get("cookie", "").split(";"))
+        return [(text.partition("=")[0], text) for text in texts if text]
+
+
+class Page(NamedTuple):
+    """A whole response."""
+
+    status: int
+    headers: Headers
+    body: bytes
+
+    def with_etag(self) -> "Page":
+        if self.status != 200 or header_of(self.headers, "etag"):
+            return self
+        etag = f'"{hashlib.sha256(self.body).hexdigest()[:32]}"'
+        return self._replace(headers=[*self.headers, ("ETag", etag)])
+
+    def answering(self, request: Request) -> "Page":
+        """Itself, or a 304 if the visitor holds it already."""
+        held = request.headers.get("if-none-match")
+        if not held or self.status != 200:
+            return self
+        ours = _ENTITY_TAG.findall(header_of(self.headers, "etag"))
+        if held.strip() != "*" and set(ours).isdisjoint(_ENTITY_TAG.findall(held)):
+            return self
+        return Page(304, [h for h in self.headers if h[0].lower() not in _ABOUT_THE_BODY], b"")
+
+
+def header_of(headers: Headers, name: str) -> str:
+    """The values of a header, joined. `name` is in lower case."""
+    return ", ".join([value for found, value in headers if found.lower() == name])
+
+
+def directives(text: str) -> dict[str, str]:
+    """The items of a list such as Cache-Control or Vary, with their arguments."""
+    items = (item.partition("=") for item in text.lower().split(","))
+    return {name.strip(): argument.strip(' "') for name, _, argument in items if name.strip()}

@@ -1,0 +1,104 @@
+"""One page's place in the cache. Rendering it is a cacheable call like any other."""
+
+import re
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from txcache._call import MISSING
+from txcache._engine import Engine
+from txcache._frame import Frame, current_frame
+from txcache._function import Function
+from txcache._read_only import ReadOnly
+from txcache_core.limits import MAX_VALUE_BYTES
+
+from .messages import Headers, Page, Request, header_of
+from .pages import PageKey, Pages, lifetime_of
+
+_IDENTIFIER = re.compile(r"(?<=/)[^/]*\d[^/]*")
+_LONGEST_NAME = 100
+
+
+@dataclass(frozen=True)
+class _Unexpired:
+    """The premise of a page that set itself a lifetime."""
+
+    until: float
+
+    async def holds(self, tx: ReadOnly) -> bool:
+        return time.time() < self.until
+
+
+class PageSlot:
+    """Use it inside an `Attempt`: `near_hit`, or else `fetch`, and then `Page.answering`."""
+
+    def __init__(self, engine: Engine, pages: Pages, request: Request, key: PageKey) -> None:
+        self._engine = engine
+        self._pages = pages
+        self._request = request
+        self._key = key
+        # Pages that differ only by a number share their statistics and their policy.
+        self._name = "GET " + _IDENTIFIER.sub("*", request.path[:_LONGEST_NAME])
+        self._record = engine.record(self._name)
+        #: The Cookie header to show the application, in place of the request's.
+        self.cookie = key.cookie
+
+    def near_hit(self) -> Page | None:
+        """The page, if this process holds it. Does no I/O."""
+        page = self._engine.near_hit(self._function(_never_run), self._key.digest)
+        return None if page is MISSING else page
+
+    async def fetch(self, render: Callable[[], Any]) -> Page | None:
+        """The stored page, or else what `render` gives. With a blocking cache, `_io.run` this.
+
+        `render` runs the application, and returns `keep(page)` if `accepts` its headers. Otherwise
+        it returns None, and the adapter sends the response itself. Callers that wait on the same
+        key are given only what was stored.
+        """
+        engine = self._engine
+
+        def checked(frame: Frame | None, page: Page | None) -> Page | None:
+            if page is None and frame:
+                frame.spoil("it is streamed")
+            return page
+
+        def blocking() -> Page | None:
+            return checked(current_frame.get(), render())
+
+        async def awaiting() -> Page | None:
+            return checked(current_frame.get(), await engine.io.call(render, (), {}))
+
+        function = self._function(awaiting if engine.io.is_async else blocking)
+        page: Page | None = await engine.call(function, self._key.digest, (), {})
+        return page
+
+    def accepts(self, status: int, headers: Headers) -> bool:
+        """Whether a response that begins so may be stored. Call it while rendering."""
+        reason = self._pages._refusal(self._request, self._key, status, headers)
+        length = header_of(headers, "content-length")
+        if length and not (length.isdecimal() and int(length) <= MAX_VALUE_BYTES):
+            reason = f"it is over {MAX_VALUE_BYTES // 2**20} MiB"
+        if reason and (frame := current_frame.get()):
+            frame.spoil(reason)
+        return reason is None
+
+    def keep(self, page: Page) -> Page:
+        """The accepted page as it is stored. Call it while rendering."""
+        if frame := current_frame.get():
+            if not any(frame.reads):
+                # Nothing would ever invalidate it: a health check, a static file, the time.
+                frame.spoil("it reads no table")
+            if lifetime := lifetime_of(page.headers):
+                frame.premises.append(_Unexpired(time.time() + lifetime))
+        return page._replace(
+            headers=[h for h in page.headers if h[0].lower() != "date"]
+        ).with_etag()
+
+    def _function(self, body: Callable[[], Any]) -> Function:
+        digest = self._key.digest
+        return Function(self._name, body, lambda *_: digest, self._record)
+
+
+def _never_run() -> None:
+    raise AssertionError("a near hit runs no function")

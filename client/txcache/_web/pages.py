@@ -1,0 +1,139 @@
+"""Which requests and responses may be cached as whole pages, and under which key."""
+
+import fnmatch
+import hashlib
+import os
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from txcache._errors import InvalidArgument
+
+from .cookie import COOKIE_NAME
+from .messages import Headers, Request, directives, header_of
+from .release import release_digest
+
+#: These differ between requests for one page. Every other header is in the key, since an
+#: application may tell visitors apart by any of them and forget to say so.
+_INCIDENTAL_HEADERS = """
+    user-agent referer connection keep-alive te priority dnt upgrade-insecure-requests via
+    cache-control pragma if-none-match if-modified-since content-length sec-ch-* sec-fetch-*
+    x-forwarded-for x-real-ip x-request-id x-request-start x-correlation-id x-amzn-trace-id
+    x-cloud-trace-context traceparent tracestate baggage sentry-trace cf-ray cf-connecting-ip
+"""
+_NEVER_CACHED_WITH = ("authorization", "range", "if-match", "if-unmodified-since", "upgrade")
+_STORED_STATUSES = (200, 301, 308, 404, 410)
+_PATHS_REMEMBERED = 10_000
+
+
+class PageKey(NamedTuple):
+    digest: bytes
+    #: The incidental headers that are in it.
+    varied: frozenset[str]
+    #: The Cookie header that the application must be shown. It has only what is in the key.
+    cookie: str
+
+
+class Pages:
+    """Turns on whole-page caching. docs/web.md has the rules.
+
+    A release is told from the last by `version`, by the content of `files`, or by both. The other
+    options are lists of patterns, in which `*` matches anything.
+    """
+
+    def __init__(
+        self,
+        *,
+        version: str | None = None,
+        files: Sequence[str | os.PathLike[str]] = (),
+        paths: Sequence[str] = ("*",),
+        vary_cookies: Sequence[str] = (),
+        drop_cookies: Sequence[str] = (),
+        ignore_headers: Sequence[str] = (),
+    ) -> None:
+        if not (_listed("files", files) or version):
+            raise InvalidArgument(
+                "Pages must be able to tell one release from the next, or a deploy would serve old"
+                ' pages. Pass files=["app", "templates"], or a version= such as the commit hash.'
+            )
+        self._release = release_digest(version, files)
+        self._is_cached_path = _matcher(_listed("paths", paths))
+        self._is_keyed_cookie = _matcher(_listed("vary_cookies", vary_cookies))
+        self._is_dropped_cookie = _matcher([COOKIE_NAME, *_listed("drop_cookies", drop_cookies)])
+        ignored = [name.lower() for name in _listed("ignore_headers", ignore_headers)]
+        self._is_incidental = _matcher([*_INCIDENTAL_HEADERS.split(), *ignored])
+        #: By path, the incidental headers that its responses have named in Vary.
+        self._varied: dict[int, frozenset[str]] = {}
+
+    def _key_of(self, request: Request) -> PageKey | None:
+        headers = request.headers
+        if request.method != "GET" or request.authenticated or request.has_body:
+            return None
+        if not self._is_cached_path(request.path) or any(n in headers for n in _NEVER_CACHED_WITH):
+            return None
+        if directives(headers.get("cache-control", "")).keys() & {"no-store", "no-cache"}:
+            return None
+        cookies = [cookie for cookie in request.cookies() if not self._is_dropped_cookie(cookie[0])]
+        if not all(self._is_keyed_cookie(name) for name, _ in cookies):
+            return None
+
+        cookie = "; ".join(text for _, text in cookies)
+        varied = self._varied.get(hash(request.path), frozenset())
+        keyed = {name for name in headers if name != "cookie" and not self._is_incidental(name)}
+        parts = (
+            request.scheme,
+            None if "host" in headers else request.server,
+            request.path,
+            request.query,
+            cookie,
+            [(name, headers.get(name)) for name in sorted(keyed | varied)],
+        )
+        digest = hashlib.sha256(self._release + ascii(parts).encode()).digest()
+        return PageKey(b"page " + digest, varied, cookie)
+
+    def _refusal(self, request: Request, key: PageKey, status: int, headers: Headers) -> str | None:
+        """Why a response must not be stored under this key."""
+        if reason := _never_stored_because(status, headers):
+            return reason
+        varied = frozenset(filter(self._is_incidental, directives(header_of(headers, "vary"))))
+        if varied <= key.varied:
+            return None
+        if len(self._varied) >= _PATHS_REMEMBERED:
+            self._varied.clear()
+        self._varied[hash(request.path)] = varied | key.varied
+        return "it varies by a header that will be in its key from now on"
+
+
+def lifetime_of(headers: Headers) -> int | None:
+    """The seconds for which a response says it may be reused, if it sets a limit."""
+    control = directives(header_of(headers, "cache-control"))
+    if (age := control.get("s-maxage", control.get("max-age"))) is not None:
+        return int(age) if age.isdecimal() else 0
+    return 0 if header_of(headers, "expires") else None
+
+
+def _never_stored_because(status: int, headers: Headers) -> str | None:
+    control = directives(header_of(headers, "cache-control"))
+    if status not in _STORED_STATUSES:
+        return f"its status is {status}"
+    if any(name.lower() == "set-cookie" for name, _ in headers):
+        return "it sets a cookie"
+    if forbidding := control.keys() & {"private", "no-store", "no-cache"}:
+        return f"it has Cache-Control: {min(forbidding)}"
+    if lifetime_of(headers) == 0:
+        return "it has max-age=0, or Expires and no max-age"
+    if "*" in directives(header_of(headers, "vary")):
+        return "it has Vary: *"
+    if "'nonce-" in header_of(headers, "content-security-policy"):
+        return "its Content-Security-Policy has a nonce"
+    return None
+
+
+def _listed(option: str, values: Sequence[Any]) -> Sequence[Any]:
+    if isinstance(values, str) or not isinstance(values, Sequence):
+        raise InvalidArgument(f"{option} must be a list. Write {option}=[{values!r}].")
+    return values
+
+
+def _matcher(patterns: Sequence[str]) -> Callable[[str], object]:
+    return re.compile("|".join(map(fnmatch.translate, patterns)) or "(?!)").match
