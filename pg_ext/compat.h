@@ -18,6 +18,7 @@
 #define FILES_EQUAL(a, b)			RelFileLocatorEquals(a, b)
 #define FILE_IS_SHARED(file)		(!OidIsValid((file).dbOid))
 #define FILE_RELID(file)			RelidByRelfilenumber((file).spcOid, (file).relNumber)
+#define SCHEMA_ACLCHECK(...)		object_aclcheck(NamespaceRelationId, __VA_ARGS__)
 #define HAVE_CHANGED_SETTINGS_LIST
 #define JSON_SYNTAX_CASES \
 		case T_JsonConstructorExpr: \
@@ -31,6 +32,7 @@
 #define FILES_EQUAL(a, b)			RelFileNodeEquals(a, b)
 #define FILE_IS_SHARED(file)		(!OidIsValid((file).dbNode))
 #define FILE_RELID(file)			RelidByRelfilenode((file).spcNode, (file).relNode)
+#define SCHEMA_ACLCHECK(...)		pg_namespace_aclcheck(__VA_ARGS__)
 #define JSON_SYNTAX_CASES
 #endif
 

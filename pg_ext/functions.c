@@ -139,7 +139,7 @@ examine_aggregate(Reads *reads, Oid function)
 	txc_examine_function(reads, form->aggmtransfn, NULL);
 	txc_examine_function(reads, form->aggminvtransfn, NULL);
 	txc_examine_function(reads, form->aggmfinalfn, NULL);
-	if (txc_examine_type(reads, form->aggtranstype) &&
+	if (txc_examine_type(reads, form->aggtranstype, false) &&
 		!heap_attisnull(tuple, Anum_pg_aggregate_agginitval, NULL))
 		txc_refuse(reads, "calls an aggregate whose initial value could be \"now\"");
 }
@@ -210,7 +210,7 @@ examine_user_function(Reads *reads, HeapTuple tuple, FuncExpr *call)
 
 	txc_depend_on_name(reads, "function", function->pronamespace, name);
 	if (defaults != NULL)
-		txc_examine_definition(reads, stringToNode(defaults), NULL);
+		txc_examine_definition(reads, stringToNode(defaults), "");
 
 	if (function->prokind == PROKIND_AGGREGATE)
 		examine_aggregate(reads, function->oid);

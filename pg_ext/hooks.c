@@ -52,6 +52,14 @@ static Reads *running_reads;	/* of the outermost of those, if known */
 static bool started;			/* whether the next is set */
 static ContextHash opening_context;
 
+static void
+forget_planned_query(void)
+{
+	if (planned.query != NULL)
+		MemoryContextReset(planned.context);
+	planned.query = NULL;
+}
+
 void
 txc_assign_track(int mode, void *extra)
 {
@@ -66,6 +74,7 @@ start_if_turned_on(void)
 	if (txc_track == TRACK_OFF || started)
 		return;
 	opening_context = txc_context_hash();
+	forget_planned_query();
 	txc_refresh_prepared_statements();
 	started = true;
 }
@@ -84,14 +93,6 @@ settings_changed(void)
 	ContextHash now = txc_context_hash();
 
 	return !started || memcmp(&now, &opening_context, sizeof(ContextHash)) != 0;
-}
-
-static void
-forget_planned_query(void)
-{
-	if (planned.query != NULL)
-		MemoryContextReset(planned.context);
-	planned.query = NULL;
 }
 
 static void

@@ -42,6 +42,7 @@ use_columns_in(Node *node, Walk *walk)
 	{
 		Var		   *var = (Var *) node;
 
+		txc_examine_type(walk->reads, var->vartype, false);
 		use_column(walk->reads, list_copy_tail(walk->queries, var->varlevelsup),
 				   var->varno, var->varattno);
 		return false;
@@ -96,6 +97,7 @@ examine_range_entry(RangeTblEntry *entry, Query *query, Walk *walk)
 		if (walk->in_definition)
 			txc_refuse(walk->reads, "calls a function that reads %s", get_rel_name(entry->relid));
 	}
+	txc_examine_policies(walk->reads, entry->securityQuals);
 	if (entry->tablesample != NULL)
 		txc_refuse(walk->reads, "uses TABLESAMPLE");
 	if (entry->rtekind == RTE_NAMEDTUPLESTORE)
@@ -165,23 +167,25 @@ examine_sql_value(Walk *walk, SQLValueFunction *value)
 
 /* Text that becomes a date or time may be "now", and is read in several places. */
 static void
-examine_time_value(Node *node, Walk *walk)
+examine_result_type(Node *node, Walk *walk)
 {
+	/* In a stored definition a literal has no location, and its value is frozen. */
 	bool		is_literal = IsA(node, Const) && !((Const *) node)->constisnull &&
-		((Const *) node)->location >= 0;	/* in stored definitions it is frozen */
+		((Const *) node)->location >= 0;
 	bool		is_parameter = IsA(node, Param) && ((Param *) node)->paramkind == PARAM_EXTERN &&
 		!walk->in_definition;
+	bool		is_input = is_literal || is_parameter || IsA(node, CoerceViaIO) ||
+		IsA(node, CoerceToDomain);
 
+	if (!txc_examine_type(walk->reads, exprType(node), is_input))
+		return;
 	if (IsA(node, CoerceViaIO))
 		txc_refuse(walk->reads, "casts text to a date or time, and the text could be \"now\"");
-	else if (!is_literal && !is_parameter)
-		return;
-	else if (exprType(node) == TIMETZOID || exprType(node) == TIMETZARRAYOID)
-		txc_refuse(walk->reads, "has a time with time zone, whose offset can depend on the date");
 	else if (is_parameter)
 		walk->reads->has_time_parameter = true;
-	else
-		txc_examine_time_literal(walk->reads, walk->source + ((Const *) node)->location);
+	else if (is_literal)
+		txc_examine_time_literal(walk->reads,
+								 walk->source + strnlen(walk->source, ((Const *) node)->location));
 }
 
 /* Returns false for an expression that is not on the list. */
@@ -192,9 +196,6 @@ examine_expression(Node *node, Walk *walk)
 
 	switch (nodeTag(node))
 	{
-		case T_Var:
-			use_columns_in(node, walk);
-			return true;
 		case T_FuncExpr:
 			txc_examine_function(walk->reads, ((FuncExpr *) node)->funcid, (FuncExpr *) node);
 			return true;
@@ -219,9 +220,6 @@ examine_expression(Node *node, Walk *walk)
 		case T_SQLValueFunction:
 			examine_sql_value(walk, (SQLValueFunction *) node);
 			return true;
-		case T_CoerceToDomain:
-			txc_examine_domain_checks(walk->reads, ((CoerceToDomain *) node)->resulttype);
-			return true;
 			JSON_SYNTAX_CASES
 		case T_ArrayCoerceExpr:
 		case T_ArrayExpr:
@@ -230,6 +228,7 @@ examine_expression(Node *node, Walk *walk)
 		case T_CaseExpr:
 		case T_CaseTestExpr:
 		case T_CoalesceExpr:
+		case T_CoerceToDomain:
 		case T_CoerceToDomainValue:
 		case T_CoerceViaIO:
 		case T_CollateExpr:
@@ -243,7 +242,6 @@ examine_expression(Node *node, Walk *walk)
 		case T_Param:
 		case T_RelabelType:
 		case T_RowExpr:
-		case T_SubLink:
 		case T_SubscriptingRef:
 		case T_XmlExpr:
 			return true;
@@ -260,8 +258,15 @@ examine(Node *node, Walk *walk)
 
 	switch (nodeTag(node))
 	{
+		case T_Var:
+			return use_columns_in(node, walk);
 		case T_Query:
 			examine_query((Query *) node, walk, true);
+			return false;
+		case T_SubLink:
+			if (((SubLink *) node)->subLinkType != EXISTS_SUBLINK)
+				break;
+			examine_query((Query *) ((SubLink *) node)->subselect, walk, false);
 			return false;
 		case T_SortGroupClause:
 			if (!IS_BUILT_IN(((SortGroupClause *) node)->eqop))
@@ -287,8 +292,7 @@ examine(Node *node, Walk *walk)
 				txc_refuse(walk->reads, "uses a kind of expression that txcache does not know");
 				return false;
 			}
-			if (txc_examine_type(walk->reads, exprType(node)))
-				examine_time_value(node, walk);
+			examine_result_type(node, walk);
 	}
 	return expression_tree_walker(node, examine, walk);
 }

@@ -82,15 +82,23 @@ depend_on_lookup(Reads *reads, const Table *table)
 {
 	Oid			path[MAX_SEARCH_PATH];
 	int			length = fetch_search_path_array(path, lengthof(path));
+	int			position = 0;
 
-	for (int i = 0; i < length; i++)
+	if (length > lengthof(path))
 	{
-		if (i == lengthof(path))
-			txc_refuse(reads, "search_path has more than %d schemas", MAX_SEARCH_PATH);
-		if (i == lengthof(path) || path[i] == table->schema)
-			return;
-		if (path[i] != PG_CATALOG_NAMESPACE)
-			txc_add_read(reads->tags, txc_name_tag(path[i], NameStr(table->name)), EXISTENCE_BIT, 0);
+		txc_refuse(reads, "runs with more than %d schemas in search_path", MAX_SEARCH_PATH);
+		return;
+	}
+	while (position < length && path[position] != table->schema)
+		position++;
+
+	/* If its schema is not on the path, the query must have named it. */
+	for (int i = 0; i < position && position < length; i++)
+	{
+		if (path[i] == PG_CATALOG_NAMESPACE)
+			continue;
+		txc_add_read(reads->tags, txc_name_tag(path[i], NameStr(table->name)), EXISTENCE_BIT, 0);
+		txc_check_name_snapshot(path[i], NameStr(table->name));
 	}
 }
 

@@ -31,6 +31,7 @@ typedef struct Reads
 	const char *uncacheable;	/* the first reason found, or NULL */
 	bool		changes_settings;
 	bool		has_time_parameter;
+	bool		probes_hidden_rows; /* see privacy.c */
 
 	TagSet	   *tags;
 	List	   *relations;		/* of RelationUse */
@@ -66,16 +67,20 @@ extern void txc_examine_definition(Reads *reads, Node *definition, const char *s
 extern void txc_examine_function(Reads *reads, Oid function, FuncExpr *call);
 
 /* types.c */
-extern bool txc_examine_type(Reads *reads, Oid type);
-extern void txc_examine_domain_checks(Reads *reads, Oid domain);
+extern bool txc_examine_type(Reads *reads, Oid type, bool is_input);
 extern void txc_examine_time_literal(Reads *reads, const char *literal);
 
 /* scans.c */
 extern void txc_watch_scans(Reads *reads, QueryDesc *query);
 
-/* snapshot.c: both raise an error if the snapshot can no longer be read */
+/* privacy.c */
+extern void txc_examine_policies(Reads *reads, List *policies);
+extern bool txc_may_reveal_values(Reads *reads);
+
+/* snapshot.c: these raise an error if the snapshot can no longer be read */
 extern bool txc_check_snapshot(Table *table, Bitmapset *columns);
 extern void txc_check_plan_snapshot(PlannedStmt *plan, Bitmapset *columns);
+extern void txc_check_name_snapshot(Oid schema, const char *name);
 
 /* report.c */
 extern void txc_report(char kind, const char *text);

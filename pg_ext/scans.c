@@ -277,6 +277,7 @@ watch_scan(Watches *watches, PlanState *node, PlanState *join)
 	Table	   *table = txc_table(rt_fetch(plan_node->scanrelid, plan->rtable)->relid);
 	Bitmapset  *columns = used_columns(watches, plan_node->scanrelid, table);
 	ScanWatch  *scan = palloc0(sizeof(ScanWatch));
+	bool		uses_outer_row = false;
 
 	scan->relid = table->relid;
 	scan->columns = column_mask(columns);
@@ -289,20 +290,25 @@ watch_scan(Watches *watches, PlanState *node, PlanState *join)
 		watches->reads->scans = lappend(watches->reads->scans, scan->note);
 	}
 
+	if (scan->condition != NULL)
+	{
+		uses_outer_row = txc_condition_uses_outer_row(scan->condition);
+		scan->parameters = txc_condition_parameters(scan->condition);
+	}
+
 	/* What parallel workers probe cannot be seen from here. */
-	if (scan->condition == NULL || plan->parallelModeNeeded)
+	if ((!uses_outer_row && scan->parameters == NIL) || plan->parallelModeNeeded ||
+		!txc_may_reveal_values(watches->reads))
 		tag_once(watches, scan);
-	else if (txc_condition_uses_outer_row(scan->condition))
+	else if (uses_outer_row)
 		wrap(watches, outerPlanState(join))->inner_scan = scan;
-	else if ((scan->parameters = txc_condition_parameters(scan->condition)) != NIL)
+	else
 	{
 		scan->probed_with = palloc0(list_length(scan->parameters) * sizeof(NullableDatum));
 		for (int i = 0; i < list_length(scan->parameters); i++)
 			scan->probed_with[i].isnull = true;
 		wrap(watches, node)->own_scan = scan;
 	}
-	else
-		tag_once(watches, scan);
 }
 
 /* Returns whether this is the first visit: a subplan can be reached in several ways. */

@@ -10,18 +10,23 @@
 #include "postgres.h"
 
 #include "access/htup_details.h"
+#include "access/table.h"
 #include "catalog/pg_class.h"
 #include "catalog/pg_constraint.h"
 #include "catalog/pg_index.h"
 #include "catalog/pg_inherits.h"
+#include "catalog/pg_namespace.h"
 #include "common/hashfn.h"
+#include "utils/fmgroids.h"
+#include "utils/lsyscache.h"
 #include "utils/snapmgr.h"
 
 #include "reads.h"
 
 typedef struct Definition
 {
-	Form_pg_class relation;		/* NULL if there is none */
+	Form_pg_class relation;
+	Form_pg_namespace schema;	/* NULL if there is no such relation */
 	List	   *columns;		/* of Form_pg_attribute, by attnum - 1 */
 	List	   *promises;		/* a hash of each constraint that the planner relies on */
 	uint64		children;		/* a hash of the pg_inherits row versions */
@@ -63,7 +68,13 @@ read_definition(Oid relid, Snapshot snapshot)
 
 	rows = read_rows(RelationRelationId, ClassOidIndexId, Anum_pg_class_oid,
 					 relid, snapshot, &result.versions);
-	result.relation = rows != NIL ? linitial(rows) : NULL;
+	if (rows == NIL)
+		return result;
+	result.relation = linitial(rows);
+
+	rows = read_rows(NamespaceRelationId, NamespaceOidIndexId, Anum_pg_namespace_oid,
+					 result.relation->relnamespace, snapshot, &result.versions);
+	result.schema = rows != NIL ? linitial(rows) : NULL;
 
 	rows = read_rows(AttributeRelationId, AttributeRelidNumIndexId, Anum_pg_attribute_attrelid,
 					 relid, snapshot, &result.versions);
@@ -135,11 +146,11 @@ has_newer_column(Definition *then, Definition *now, Bitmapset *used)
 static const char *
 describe_break(Definition *then, Definition *now, Bitmapset *columns)
 {
-	if (then->relation == NULL || now->relation == NULL)
+	if (then->schema == NULL || now->schema == NULL)
 		return "was created";
 	if (then->relation->relfilenode != now->relation->relfilenode)
 		return "was truncated, rewritten or refreshed";
-	if (then->relation->relnamespace != now->relation->relnamespace ||
+	if (strcmp(NameStr(then->schema->nspname), NameStr(now->schema->nspname)) != 0 ||
 		strcmp(NameStr(then->relation->relname), NameStr(now->relation->relname)) != 0)
 		return "was renamed";
 	if (then->children != now->children)
@@ -162,6 +173,34 @@ is_verified(const Table *table, Snapshot snapshot)
 	return TransactionIdFollows(snapshot->xmax, table->verified_xmax);
 }
 
+/* Spare later snapshots the comparison.  DDL on the table discards this mark. */
+static void
+mark_verified(Table *table, Snapshot snapshot)
+{
+	/* A plain inheritance parent is not told when it loses a child. */
+	if (table->has_inheritance_children || snapshot->takenDuringRecovery)
+		return;
+
+	/* A partition that came and went leaves no trace, so vouch only from now on. */
+	if (table->kind == RELKIND_PARTITIONED_TABLE)
+	{
+		if (TransactionIdIsValid(table->verified_xmax))
+			return;
+		snapshot = GetCatalogSnapshot(InheritsRelationId);
+	}
+	table->verified_xmax = snapshot->xmax;
+	table->verified_running = snapshot->xcnt;
+}
+
+static void
+lose_snapshot(const char *relation, const char *problem)
+{
+	ereport(ERROR,
+			(errcode(MAKE_SQLSTATE('7', '2', '0', '0', '0')),
+			 errmsg("relation \"%s\" %s after this transaction's snapshot", relation, problem),
+			 errhint("Retry the transaction.")));
+}
+
 /* Returns whether the snapshot sees the table's current definition exactly. */
 bool
 txc_check_snapshot(Table *table, Bitmapset *columns)
@@ -179,22 +218,13 @@ txc_check_snapshot(Table *table, Bitmapset *columns)
 	now = read_definition(table->relid, NULL);
 	if (then.versions == now.versions)
 	{
-		/* A plain inheritance parent is not told when it loses a child. */
-		if (!table->has_inheritance_children && !snapshot->takenDuringRecovery)
-		{
-			table->verified_xmax = snapshot->xmax;
-			table->verified_running = snapshot->xcnt;
-		}
+		mark_verified(table, snapshot);
 		return true;
 	}
 
 	problem = describe_break(&then, &now, columns);
 	if (problem != NULL)
-		ereport(ERROR,
-				(errcode(MAKE_SQLSTATE('7', '2', '0', '0', '0')),
-				 errmsg("relation \"%s\" %s after this transaction's snapshot",
-						NameStr(table->name), problem),
-				 errhint("Retry the transaction.")));
+		lose_snapshot(NameStr(table->name), problem);
 	return false;
 }
 
@@ -211,4 +241,25 @@ txc_check_plan_snapshot(PlannedStmt *plan, Bitmapset *columns)
 		if (entry->rtekind == RTE_RELATION)
 			txc_check_snapshot(txc_table(entry->relid), columns);
 	}
+}
+
+/* The query's name was not found in this schema.  At the snapshot, would it have been? */
+void
+txc_check_name_snapshot(Oid schema, const char *name)
+{
+	ScanKeyData keys[2];
+	SysScanDesc scan;
+	bool		existed;
+
+	if (!ActiveSnapshotSet() || OidIsValid(get_relname_relid(name, schema)))
+		return;
+	ScanKeyInit(&keys[0], Anum_pg_class_relname, BTEqualStrategyNumber, F_NAMEEQ, CStringGetDatum(name));
+	ScanKeyInit(&keys[1], Anum_pg_class_relnamespace, BTEqualStrategyNumber, F_OIDEQ,
+				ObjectIdGetDatum(schema));
+	scan = systable_beginscan(table_open(RelationRelationId, AccessShareLock), ClassNameNspIndexId,
+							  true, GetActiveSnapshot(), lengthof(keys), keys);
+	existed = HeapTupleIsValid(systable_getnext(scan));
+	txc_end_catalog_scan(scan);
+	if (existed)
+		lose_snapshot(name, "was removed from an earlier schema of the search path");
 }

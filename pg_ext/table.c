@@ -76,21 +76,16 @@ txc_is_compiled(Oid function)
 static bool
 can_hash(Oid type)
 {
-	TypeCacheEntry *entry;
-	Oid			element;
-
-	type = getBaseType(type);
-	entry = lookup_type_cache(type, TYPECACHE_HASH_PROC);
-	if (!OidIsValid(entry->hash_proc) || !txc_is_compiled(entry->hash_proc))
-		return false;
+	Oid			base = getBaseType(type);
+	Oid			element = get_element_type(base);
+	char		kind = get_typtype(base);
 
 	/* A container's hash function calls those of its parts. */
-	if (entry->typtype == TYPTYPE_COMPOSITE)
+	if (kind == TYPTYPE_COMPOSITE || (OidIsValid(element) && !can_hash(element)))
 		return false;
-	if (entry->typtype == TYPTYPE_RANGE || entry->typtype == TYPTYPE_MULTIRANGE)
-		return IS_BUILT_IN(type);
-	element = get_element_type(type);
-	return !OidIsValid(element) || can_hash(element);
+	if ((kind == TYPTYPE_RANGE || kind == TYPTYPE_MULTIRANGE) && !IS_BUILT_IN(base))
+		return false;
+	return txc_is_compiled(lookup_type_cache(base, TYPECACHE_HASH_PROC)->hash_proc);
 }
 
 static void
@@ -324,7 +319,7 @@ relation_changed(Datum arg, Oid relid)
 }
 
 static void
-operator_class_changed(Datum arg, int cacheid, uint32 hashvalue)
+catalog_changed(Datum arg, int cacheid, uint32 hashvalue)
 {
 	txc_forget_tables();
 }
@@ -336,7 +331,8 @@ create_cache(void)
 
 	cache = hash_create("txcache tables", 64, &options, HASH_ELEM | HASH_BLOBS);
 	CacheRegisterRelcacheCallback(relation_changed, 0);
-	CacheRegisterSyscacheCallback(CLAOID, operator_class_changed, 0);
+	CacheRegisterSyscacheCallback(CLAOID, catalog_changed, 0);
+	CacheRegisterSyscacheCallback(NAMESPACEOID, catalog_changed, 0);
 }
 
 Table *

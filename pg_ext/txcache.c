@@ -7,7 +7,8 @@
  * Reads:		hooks.c follows statements; query.c, functions.c and types.c examine
  *				the query; scans.c, conditions.c and keys.c examine the plan;
  *				snapshot.c and prepared.c guard against a changed catalog;
- *				context.c hashes settings; report.c tells the client.
+ *				context.c hashes settings; reads.c collects; privacy.c limits what
+ *				report.c tells the client.
  */
 #include "postgres.h"
 

@@ -5,13 +5,16 @@
 #include "postgres.h"
 
 #include "access/htup_details.h"
+#include "access/relscan.h"
 #include "catalog/pg_cast.h"
+#include "catalog/pg_constraint.h"
 #include "catalog/pg_type.h"
 #include "miscadmin.h"
-#include "nodes/execnodes.h"
 #include "parser/scanner.h"
+#include "utils/builtins.h"
 #include "utils/fmgroids.h"
 #include "utils/lsyscache.h"
+#include "utils/rel.h"
 #include "utils/syscache.h"
 #include "utils/typcache.h"
 
@@ -20,7 +23,7 @@
 static const char *const clock_words[] = {"now", "today", "tomorrow", "yesterday"};
 
 static bool
-examine_fields(Reads *reads, Form_pg_type type)
+examine_fields(Reads *reads, Form_pg_type type, bool is_input)
 {
 	TupleDesc	fields = lookup_rowtype_tupdesc(type->oid, -1);
 	bool		holds_time = false;
@@ -29,7 +32,7 @@ examine_fields(Reads *reads, Form_pg_type type)
 	for (int i = 0; i < fields->natts; i++)
 	{
 		if (!TupleDescAttr(fields, i)->attisdropped)
-			holds_time |= txc_examine_type(reads, TupleDescAttr(fields, i)->atttypid);
+			holds_time |= txc_examine_type(reads, TupleDescAttr(fields, i)->atttypid, is_input);
 	}
 	ReleaseTupleDesc(fields);
 	return holds_time;
@@ -48,12 +51,31 @@ examine_json_cast(Reads *reads, Oid type)
 	ReleaseSysCache(tuple);
 }
 
+static void
+examine_domain_checks(Reads *reads, Oid domain)
+{
+	SysScanDesc scan = txc_begin_catalog_scan(ConstraintRelationId, ConstraintTypidIndexId,
+											  Anum_pg_constraint_contypid, domain, NULL);
+	HeapTuple	tuple;
+
+	while (HeapTupleIsValid(tuple = systable_getnext(scan)))
+	{
+		bool		isnull;
+		Datum		check = heap_getattr(tuple, Anum_pg_constraint_conbin,
+										 RelationGetDescr(scan->heap_rel), &isnull);
+
+		if (!isnull)
+			txc_examine_definition(reads, stringToNode(TextDatumGetCString(check)), "");
+	}
+	txc_end_catalog_scan(scan);
+}
+
 static bool
-examine_parts(Reads *reads, Form_pg_type type)
+examine_parts(Reads *reads, Form_pg_type type, bool is_input)
 {
 	check_stack_depth();
 	if (IsTrueArrayType(type))
-		return txc_examine_type(reads, type->typelem);
+		return txc_examine_type(reads, type->typelem, is_input);
 	if (!IS_BUILT_IN(type->oid))
 	{
 		txc_depend_on_name(reads, "type", type->typnamespace, NameStr(type->typname));
@@ -62,21 +84,26 @@ examine_parts(Reads *reads, Form_pg_type type)
 	switch (type->typtype)
 	{
 		case TYPTYPE_COMPOSITE:
-			return examine_fields(reads, type);
+			return examine_fields(reads, type, is_input);
 		case TYPTYPE_DOMAIN:
-			return txc_examine_type(reads, type->typbasetype);
+			if (is_input)
+				examine_domain_checks(reads, type->oid);
+			return txc_examine_type(reads, type->typbasetype, is_input);
 		case TYPTYPE_RANGE:
-			return txc_examine_type(reads, get_range_subtype(type->oid));
+			return txc_examine_type(reads, get_range_subtype(type->oid), is_input);
 		case TYPTYPE_MULTIRANGE:
-			return txc_examine_type(reads, get_multirange_range(type->oid));
+			return txc_examine_type(reads, get_multirange_range(type->oid), is_input);
 		default:
 			return false;
 	}
 }
 
-/* Depend on a type and its parts.  Returns whether any is a date or time. */
+/*
+ * Depend on a type and its parts, and return whether any is a date or time.
+ * "is_input" says that a value of it is being made, not just read from a row.
+ */
 bool
-txc_examine_type(Reads *reads, Oid type)
+txc_examine_type(Reads *reads, Oid type, bool is_input)
 {
 	HeapTuple	tuple;
 	bool		holds_time;
@@ -91,9 +118,12 @@ txc_examine_type(Reads *reads, Oid type)
 		case TEXTOID:
 		case VARCHAROID:
 			return false;		/* common enough to spare the look-up */
+		case TIMETZOID:
+			if (is_input)
+				txc_refuse(reads, "has a time with time zone, whose offset can depend on the date");
+			return true;
 		case DATEOID:
 		case TIMEOID:
-		case TIMETZOID:
 		case TIMESTAMPOID:
 		case TIMESTAMPTZOID:
 			return true;
@@ -117,21 +147,9 @@ txc_examine_type(Reads *reads, Oid type)
 		txc_refuse(reads, "uses a type that has just been dropped");
 		return false;
 	}
-	holds_time = examine_parts(reads, (Form_pg_type) GETSTRUCT(tuple));
+	holds_time = examine_parts(reads, (Form_pg_type) GETSTRUCT(tuple), is_input);
 	ReleaseSysCache(tuple);
 	return holds_time;
-}
-
-void
-txc_examine_domain_checks(Reads *reads, Oid domain)
-{
-	DomainConstraintRef *checks = palloc(sizeof(DomainConstraintRef));
-	ListCell   *cell;
-
-	InitDomainConstraintRef(domain, checks, CurrentMemoryContext, false);
-	foreach(cell, checks->constraints)
-		txc_examine_definition(reads, (Node *) ((DomainConstraintState *) lfirst(cell))->check_expr,
-							   NULL);
 }
 
 /* The value of the string literal that "text" starts with, however it is quoted. */
