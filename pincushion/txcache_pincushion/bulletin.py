@@ -6,13 +6,12 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from txcache_core.pins import Pin
-from txcache_core.timeline import Tick
 from txcache_pincushion.sequencer import Step
 from txcache_protos import clock
 from txcache_protos.v1.pincushion_pb2 import Anchor, Database, Heartbeat
 
 _MAX_REPLAY_BYTES = 16 * 2**20
-_BYTES_PER_TICK = 200
+_BYTES_PER_STEP = 200
 
 
 @dataclass(eq=False)
@@ -42,24 +41,24 @@ class Bulletin:
         self.subscribers: set[Subscriber] = set()
         self.nodes: list[str] = []
         self.demand = asyncio.Event()
-        self._ticks: deque[Tick] = deque()
-        self._tick_bytes = 0
+        self._steps: deque[Step] = deque()
+        self._step_bytes = 0
 
     def record(self, step: Step) -> None:
         if not step.continues:
             self.era = step.era
-            self._ticks.clear()
-            self._tick_bytes = 0
-        self._ticks.append(step.tick)
-        self._tick_bytes += _size_of(step.tick)
-        while self._tick_bytes > _MAX_REPLAY_BYTES:
-            self._tick_bytes -= _size_of(self._ticks.popleft())
+            self._steps.clear()
+            self._step_bytes = 0
+        self._steps.append(step)
+        self._step_bytes += _size_of(step)
+        while self._step_bytes > _MAX_REPLAY_BYTES:
+            self._step_bytes -= _size_of(self._steps.popleft())
 
-    def ticks_after(self, number: int) -> list[Tick]:
+    def steps_after(self, number: int) -> list[Step]:
         """As many as are still held, up to the newest pin."""
         newest = self.pins[-1].number
-        wanted = islice(reversed(self._ticks), max(0, self._ticks[-1].number - number))
-        return [tick for tick in wanted if tick.number <= newest][::-1]
+        wanted = islice(reversed(self._steps), max(0, self._steps[-1].tick.number - number))
+        return [step for step in wanted if step.tick.number <= newest][::-1]
 
     def pins_from(self, number: int) -> list[Pin]:
         return list(islice(reversed(self.pins), max(1, self.pins[-1].number - number + 1)))[::-1]
@@ -91,5 +90,5 @@ class Bulletin:
             self.announce(to_all=True)
 
 
-def _size_of(tick: Tick) -> int:
-    return _BYTES_PER_TICK + len(tick.writes)
+def _size_of(step: Step) -> int:
+    return _BYTES_PER_STEP + len(step.tick.writes) + len(step.row_keys or b"")

@@ -13,13 +13,15 @@ from txcache_core.timeline import Tick
 from txcache_pincushion.messages import BrokenStream, Commit, Marker
 
 _MAX_WAITING = 1_000_000
+_MAX_ROW_KEY_BYTES = 2**19
 
 
 @dataclass(frozen=True, slots=True)
 class Step:
     era: str
     tick: Tick
-    commits: list[Commit]
+    #: None if they are unknown or too many.
+    row_keys: bytes | None
     #: Whether the tick follows the previous step's. If not, nothing is known of what came before.
     continues: bool
 
@@ -61,9 +63,11 @@ class Sequencer:
 
         previous, self.latest = self.latest, marker
         if previous is None or (previous.era, previous.number + 1) != (marker.era, marker.number):
-            return Step(marker.era, Tick(marker.number, tags.WRITE_EVERYTHING), [], continues=False)
+            return Step(marker.era, Tick(marker.number, tags.WRITE_EVERYTHING), None, continues=False)
         writes = [commit.writes for commit in seen]
         if marker.roles != previous.roles:
             writes.append(tags.WRITE_EVERYTHING)
         tick = Tick(marker.number, tags.merge_writes(writes, MAX_WRITES_PER_TICK))
-        return Step(marker.era, tick, seen, continues=True)
+        keys = b"".join(commit.row_keys for commit in seen)
+        row_keys = keys if len(keys) <= _MAX_ROW_KEY_BYTES else None
+        return Step(marker.era, tick, row_keys, continues=True)

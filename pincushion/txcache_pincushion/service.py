@@ -91,8 +91,9 @@ class PincushionService:
             nodes=bulletin.nodes,
             anchor=subscriber.anchor,
         )
-        for tick in bulletin.ticks_after(after_tick):
-            update.ticks.add(number=tick.number, writes=tick.writes)
+        for step in bulletin.steps_after(after_tick):
+            row_keys = step.row_keys if subscriber.heartbeat.wants_row_keys else None
+            update.ticks.add(number=step.tick.number, writes=step.tick.writes, row_keys=row_keys)
         for pin in bulletin.pins_from(from_pin):
             update.pins.add(
                 number=pin.number,

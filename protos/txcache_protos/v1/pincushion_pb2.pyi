@@ -31,6 +31,7 @@ class Heartbeat(_message.Message):
     KEEP_SECONDS_FIELD_NUMBER: _builtins.int
     LEASE_FIELD_NUMBER: _builtins.int
     DEMAND_FIELD_NUMBER: _builtins.int
+    WANTS_ROW_KEYS_FIELD_NUMBER: _builtins.int
     sent_at: _builtins.float
     """The subscriber's own clock, which comes back in `Update.anchor`."""
     era: _builtins.str
@@ -44,6 +45,8 @@ class Heartbeat(_message.Message):
     """The oldest pin that a running transaction may still need, or 0."""
     demand: _builtins.bool
     """Take or confirm a pin now, and send it at once."""
+    wants_row_keys: _builtins.bool
+    """Send `Tick.row_keys` from now on. Maintained views need them."""
     def __init__(
         self,
         *,
@@ -54,10 +57,11 @@ class Heartbeat(_message.Message):
         keep_seconds: _builtins.float = ...,
         lease: _builtins.int = ...,
         demand: _builtins.bool = ...,
+        wants_row_keys: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["demand", b"demand", "era", b"era", "keep_seconds", b"keep_seconds", "lease", b"lease", "node_address", b"node_address", "sent_at", b"sent_at", "tick", b"tick"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["demand", b"demand", "era", b"era", "keep_seconds", b"keep_seconds", "lease", b"lease", "node_address", b"node_address", "sent_at", b"sent_at", "tick", b"tick", "wants_row_keys", b"wants_row_keys"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -176,20 +180,28 @@ class Tick(_message.Message):
 
     NUMBER_FIELD_NUMBER: _builtins.int
     WRITES_FIELD_NUMBER: _builtins.int
+    ROW_KEYS_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     writes: _builtins.bytes
     """Packed tag records, as docs/extension.md describes."""
+    row_keys: _builtins.bytes
+    """The primary keys of the rows changed, in the same page's format. Absent if they were not asked
+    for, or are too many.
+    """
     def __init__(
         self,
         *,
         number: _builtins.int = ...,
         writes: _builtins.bytes = ...,
+        row_keys: _builtins.bytes | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_row_keys", b"_row_keys", "row_keys", b"row_keys"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["number", b"number", "writes", b"writes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_row_keys", b"_row_keys", "number", b"number", "row_keys", b"row_keys", "writes", b"writes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__row_keys: _TypeAlias = _typing.Literal["row_keys"]  # noqa: Y015
+    _WhichOneofArgType__row_keys: _TypeAlias = _typing.Literal["_row_keys", b"_row_keys"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__row_keys) -> _WhichOneofReturnType__row_keys | None: ...
 
 Global___Tick: _TypeAlias = Tick  # noqa: Y015
 
