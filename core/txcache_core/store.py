@@ -116,7 +116,8 @@ class Store:
             reads = tags.READ_EVERYTHING + reads
         first, last = self.history.widen(known, reads)
         version = Version(key, value, reads, premises, first, last, known.last)
-        if last < self._oldest_pin or version.size > self.max_bytes // 2:
+        too_large = version.size + TagIndex.most_bytes_for(reads) > self.max_bytes // 2
+        if too_large or last < self._oldest_pin:
             version.last = self.validity(version).last
             return version
 

@@ -23,6 +23,12 @@ class TagIndex(Generic[Reader]):
         self.size = 0
         self._groups: dict[int, dict[tuple[int, int], set[Reader]]] = {}
 
+    @staticmethod
+    def most_bytes_for(reads: bytes) -> int:
+        """What adding a reader costs if it shares no tag with another."""
+        records = len(reads) // tags.RECORD_SIZE
+        return records * (_BYTES_PER_TAG + _BYTES_PER_GROUP + _BYTES_PER_READER)
+
     def add(self, reader: Reader, reads: bytes) -> None:
         for tag, used, required in tags.unpack(reads):
             if (groups := self._groups.get(tag)) is None:

@@ -1,0 +1,136 @@
+"""The store on random histories: equal to a naive one, and never wrong under any pressure."""
+
+from unittest import mock
+
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+from tests.core.models import READS, START, Database, ListStore, finish, keys, lives, quick
+from txcache_core import store as store_module
+from txcache_core import tags
+from txcache_core.store import Store
+from txcache_core.timeline import Tick
+
+#: From the last tick applied: a put may come from the past or the future.
+offsets = st.sampled_from([0, 0, 0, -1, -1, -2, -4, 1, 2, 3])
+#: Mostly the next tick, but also repeats and gaps.
+strides = st.sampled_from([1, 1, 1, 1, 1, 1, 0, -1, 2, 3])
+
+
+class StoreMachine(RuleBasedStateMachine):
+    def put_at(self, key, offset, back):
+        pin = max(1, self.store.applied + offset)
+        value, known = self.database.value(key, pin), self.database.known(key, pin, back)
+        return self.store.put(key, value, tags.pack(READS[key]), known), known
+
+    def pin_ranges(self):
+        now = self.store.applied
+        return [(pin, pin + more) for pin in range(max(1, now - 6), now + 4) for more in (0, 3)]
+
+
+class AgainstTheListStore(StoreMachine):
+    @initialize(life=lives)
+    def start(self, life):
+        self.database = Database(life)
+        self.store, self.model = Store(START, 2**30), ListStore(self.database)
+        self.oldest_pin = 0
+
+    @rule(key=keys, offset=offsets, back=st.integers(0, 2))
+    def put(self, key, offset, back):
+        version, known = self.put_at(key, offset, back)
+        self.model.put(key, version.value, known)
+
+    @rule(stride=strides)
+    def apply(self, stride):
+        number = self.store.applied + stride
+        finish(self.store.apply(self.database.tick(number)))
+        self.model.apply(number)
+
+    @rule(kept=st.integers(0, 8))
+    def release(self, kept):
+        self.oldest_pin = max(self.oldest_pin, self.store.applied - kept)
+        finish(self.store.release(self.oldest_pin))
+        self.model.release(self.oldest_pin)
+
+    @invariant()
+    def every_lookup_agrees(self):
+        assert len(self.store) == len({entry.key for entry in self.model.entries})
+        for key in READS:
+            for first, last in self.pin_ranges():
+                version = self.store.lookup(key, first, last)
+                found = version and (version.value, self.store.validity(version))
+                assert found == self.model.lookup(key, first, last)
+
+
+class UnderPressure(StoreMachine):
+    """Little memory, and puts and look-ups in the middle of each tick and release."""
+
+    def __init__(self):
+        super().__init__()
+        self.slices = mock.patch.object(store_module, "_VERSIONS_PER_SLICE", 1)
+        self.slices.start()
+        self.store = self.work = None
+        self.handed_out = []
+
+    @initialize(life=lives, max_bytes=st.sampled_from([2**30, 14_000, 9_000, 5_000, 0]))
+    def start(self, life, max_bytes):
+        self.database, self.store = Database(life), Store(START, max_bytes)
+        for key in READS:
+            self.put(key, 0, 0)
+
+    @rule(key=keys, offset=offsets, back=st.integers(0, 2))
+    def put(self, key, offset, back):
+        version, known = self.put_at(key, offset, back)
+        first, last = self.store.validity(version)
+        assert first <= known.first and known.last <= last
+        self.handed_out.append(version)
+
+    @precondition(lambda self: not self.work)
+    @rule(stride=strides)
+    def begin_tick(self, stride):
+        self.work = self.store.apply(self.database.tick(self.store.applied + stride))
+        self.do_a_slice()
+
+    @precondition(lambda self: not self.work)
+    @rule(kept=st.integers(0, 8))
+    def begin_release(self, kept):
+        self.work = self.store.release(self.store.applied - kept)
+        self.do_a_slice()
+
+    @precondition(lambda self: self.work)
+    @rule()
+    def do_a_slice(self):
+        if next(self.work, "done") == "done":
+            self.work = None
+
+    @invariant()
+    def whatever_is_found_is_valid_at_a_pin_asked_for(self):
+        for key in READS:
+            for first, last in self.pin_ranges():
+                if version := self.store.lookup(key, first, last):
+                    valid = self.store.validity(version)
+                    assert version.key == key and valid.first <= last and first <= valid.last
+
+    @invariant()
+    def no_version_claims_a_pin_at_which_it_is_wrong(self):
+        # Those that were evicted or replaced too, since a caller may still hold one.
+        for version in self.handed_out:
+            assert self.database.is_right(version.key, version.value, self.store.validity(version))
+
+    @invariant()
+    def it_keeps_to_its_limit(self):
+        assert self.work or self.store.size <= self.store.max_bytes
+
+    def teardown(self):
+        self.slices.stop()
+        if (store := self.store) is not None:
+            finish(self.work or ())
+            finish(store.apply(Tick(store.applied + 10, b"")))
+            finish(store.release(store.applied))
+            ghosts = len(store._ghosts) * store_module._BYTES_PER_GHOST
+            assert (len(store), store.size - ghosts) == (0, 0)
+
+
+TestAgainstTheListStore = AgainstTheListStore.TestCase
+TestUnderPressure = UnderPressure.TestCase
+TestAgainstTheListStore.settings = TestUnderPressure.settings = quick
