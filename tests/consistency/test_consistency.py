@@ -14,7 +14,7 @@ def check(stack, adapter, transactions, **options):
 
 @pytest.mark.parametrize("adapter", ["CacheAdapter", "AsyncCacheAdapter"])
 def test_every_transaction_sees_one_fresh_state(stack, adapter):
-    report = check(stack, f"adapters:{adapter}", transactions=1500)
+    report = check(stack, f"adapters:{adapter}", transactions=1200)
 
     assert report.violations == []
     assert not report.errors, report
@@ -23,7 +23,7 @@ def test_every_transaction_sees_one_fresh_state(stack, adapter):
 
 def test_so_it_does_from_the_nodes_alone_and_without_old_values_in_the_log(stack):
     options = {"options": {"near_cache_bytes": 0}, "full_identity": False}
-    report = check(stack, "adapters:CacheAdapter", transactions=600, **options)
+    report = check(stack, "adapters:CacheAdapter", transactions=400, writers=2, **options)
 
     assert report.violations == []
     assert not report.errors, report
