@@ -15,26 +15,25 @@ SCHEMA = """
 
 
 @pytest.fixture(scope="session")
-def server(pg_config):
+def shared_probe(pg_config):
     with Postgres(pg_config, settings=SETTINGS) as server:
         probe = Probe(server.dsn)
         probe.db.execute("CREATE ROLE app; CREATE ROLE other")
+        yield probe
         probe.close()
-        yield server
         assert "terminated by signal" not in server.log_path.read_text()
 
 
 @pytest.fixture
-def probe(server):
+def probe(shared_probe):
     """Listening to a database that has only the table `items`."""
-    probe = Probe(server.dsn)
-    probe.db.execute(f"""
+    shared_probe.db.execute(f"""
         DROP SCHEMA IF EXISTS public, early CASCADE;
         CREATE SCHEMA public;
         CREATE SCHEMA early;
         GRANT USAGE ON SCHEMA public, early TO PUBLIC;
         {SCHEMA}
     """)
-    probe.listen()
-    yield probe
-    probe.close()
+    shared_probe.listen()
+    yield shared_probe
+    shared_probe.reset()

@@ -89,6 +89,14 @@ class Reader:
             message = notice.message_primary
             self.reports.append(Report(message[0], message[1:], notice.message_detail))
 
+    def reset(self):
+        # psycopg forgets its prepared statements at a rollback, if it is preparing any.
+        self.connection.prepare_threshold = 0
+        self.connection.execute("BEGIN; ROLLBACK", prepare=False)
+        self.connection.prepare_threshold = None
+        self.connection.execute("DISCARD ALL")
+        self.reports.clear()
+
     @contextmanager
     def tracking(self, *, settings="", snapshot=None, mode="on"):
         imported = f"SET TRANSACTION SNAPSHOT '{snapshot}'" if snapshot else ""
@@ -130,6 +138,12 @@ class Probe:
     def close(self):
         self.reader.connection.close()
         self.db.close()
+
+    def reset(self):
+        """Drop the slot and all session state, which is quicker than connecting again."""
+        self.db.execute("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots")
+        self.db.execute("DISCARD ALL")
+        self.reader.reset()
 
     def listen(self):
         self.db.execute(

@@ -305,11 +305,10 @@ NEVER = [
 
 
 def test_what_is_never_cached_says_why(probe):
+    path = "SET LOCAL search_path = early, public"
     for query, reason, setup in NEVER:
-        probe.db.execute(
-            f"DROP SCHEMA early CASCADE; CREATE SCHEMA early; SET search_path = early, public; {setup}"
-        )
-        report = probe.read(query, settings="SET LOCAL search_path = early, public")
+        probe.db.execute(f"DROP SCHEMA early CASCADE; CREATE SCHEMA early; {path}; {setup}")
+        report = probe.read(query, settings=path)
         assert (report.kind, reason in report.text) == ("U", True), (query, report.text)
 
 

@@ -146,7 +146,8 @@ PROBES = {
         plan="SubPlan",
     ),
     "initplan": probing(
-        "SELECT title FROM items WHERE id = ANY (ARRAY(SELECT item FROM orders WHERE id IN (1, 2)))",
+        "SELECT title FROM items WHERE id = ANY (ARRAY(SELECT item FROM orders WHERE id = 1 "
+        "OR id = 2))",
         plan="InitPlan",
     ),
     "memoize": Case(

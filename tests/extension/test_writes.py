@@ -69,7 +69,8 @@ WRITES = {
             BY_A,
             ["DELETE FROM parent WHERE id = 1"],
             ["DELETE FROM parent WHERE id = 4"],
-            setup=f"{PARENT} ALTER TABLE items ADD FOREIGN KEY (a) REFERENCES parent ON DELETE {action}",
+            setup=f"""{PARENT}
+                ALTER TABLE items ADD FOREIGN KEY (a) REFERENCES parent ON DELETE {action}""",
         )
         for action in ["CASCADE", "SET NULL"]
     },
