@@ -21,7 +21,7 @@ lint: .venv/installed-dev ## Check style, types, import rules and generated code
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/python protos/generate.py --check
 
 format: .venv/installed-dev ## Sort imports and format the Python code

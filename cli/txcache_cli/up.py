@@ -2,6 +2,7 @@
 
 import fcntl
 import json
+import logging
 import shlex
 import time
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ from txcache_cli.embedded.child import open_private
 from txcache_cli.embedded.ports import free_port
 from txcache_cli.embedded.stack import Stack
 from txcache_core.errors import Error
+
+log = logging.getLogger(__name__)
 
 
 def up(
@@ -41,6 +44,8 @@ def up(
         last = _LastRun.load(directory)
         # A shell that has sourced `env` names our own, stopped, server in TXCACHE_DSN.
         given_dsn = None if dsn == last.embedded_dsn else dsn
+        if given_dsn:
+            log.info("Using the database in --dsn or TXCACHE_DSN, not an embedded one")
         with Stack(
             nodes,
             dsn=given_dsn,

@@ -28,6 +28,9 @@ class Account:
             return os.access(path, os.X_OK)
         return subprocess.run(["test", "-x", path], **self.popen_options).returncode == 0
 
+    def owns(self, path: Path) -> bool:
+        return path.stat().st_uid == (self._other.pw_uid if self._other else os.geteuid())
+
     def give(self, path: Path) -> None:
         if self._other is not None:
             os.chown(path, self._other.pw_uid, self._other.pw_gid, follow_symlinks=False)

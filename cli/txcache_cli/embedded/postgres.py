@@ -180,10 +180,15 @@ class Postgres:
             self._descriptors = [descriptor]
             self._data_path = Path(f"/proc/self/fd/{descriptor}")
 
-        if is_new:
-            self._create_cluster()
-        else:
+        if not is_new:
             self._adopt_cluster()
+            return
+        try:
+            self._create_cluster()
+        except BaseException:
+            # Half a cluster would block the next start.
+            shutil.rmtree(self.data_dir, ignore_errors=True)
+            raise
 
     def _create_cluster(self) -> None:
         log.info("Creating a database")
@@ -215,6 +220,11 @@ class Postgres:
                 f"{self.data_dir} holds something other than a database made by txcache. "
                 "Remove it, or choose another folder."
             ) from None
+        if not self._account.owns(self.data_dir):
+            raise Error(
+                f"{self.data_dir} belongs to another user. Run txcache as the user who made it, "
+                "or choose another folder."
+            )
         if major != self.installation.major:
             raise Error(
                 f"{self.data_dir} was made by PostgreSQL {major}, and this is "
