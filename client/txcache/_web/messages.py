@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self, TypeAlias
 
 Headers: TypeAlias = list[tuple[str, str]]
@@ -22,6 +22,8 @@ class Request(NamedTuple):
     headers: Mapping[str, str]
     #: Whether the server vouches for the visitor, by a client certificate or the like.
     authenticated: bool = False
+    #: Where the application is mounted, and the path as it was spelled, if the server says.
+    location: tuple[str | None, str | None] = (None, None)
 
     @classmethod
     def from_environ(cls, environ: Mapping[str, Any]) -> Self:
@@ -40,6 +42,26 @@ class Request(NamedTuple):
             environ.get("QUERY_STRING", ""),
             headers,
             any(map(environ.get, ("REMOTE_USER", "SSL_CLIENT_CERT", "SSL_CLIENT_S_DN"))),
+            (environ.get("SCRIPT_NAME"), environ.get("RAW_URI") or environ.get("REQUEST_URI")),
+        )
+
+    @classmethod
+    def from_scope(cls, scope: Mapping[str, Any]) -> Self:
+        headers: dict[str, str] = {}
+        for name, value in decoded(scope["headers"]):
+            name = name.lower()
+            separator = "; " if name == "cookie" else ", "
+            headers[name] = headers[name] + separator + value if name in headers else value
+        raw_path = (scope.get("raw_path") or b"").decode("latin-1")
+        return cls(
+            scope["method"],
+            scope.get("scheme", "http"),
+            str(scope.get("server")),
+            scope["path"],
+            scope.get("query_string", b"").decode("latin-1"),
+            headers,
+            bool((scope.get("extensions") or {}).get("tls", {}).get("client_cert_chain")),
+            (scope.get("root_path"), raw_path),
         )
 
     @property
@@ -79,6 +101,19 @@ class Page(NamedTuple):
 def header_of(headers: Headers, name: str) -> str:
     """The values of a header, joined. `name` is in lower case."""
     return ", ".join([value for found, value in headers if found.lower() == name])
+
+
+def decoded(headers: Iterable[tuple[bytes, bytes]]) -> Headers:
+    return [(name.decode("latin-1"), value.decode("latin-1")) for name, value in headers]
+
+
+def encoded(headers: Headers) -> list[tuple[bytes, bytes]]:
+    return [(name.lower().encode("latin-1"), value.encode("latin-1")) for name, value in headers]
+
+
+def is_event_stream(headers: Headers) -> bool:
+    """Such a response is there to tell of changes, which one snapshot would never show."""
+    return header_of(headers, "content-type").startswith("text/event-stream")
 
 
 def directives(text: str) -> dict[str, str]:

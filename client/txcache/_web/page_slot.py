@@ -1,9 +1,9 @@
 """One page's place in the cache. Rendering it is a cacheable call like any other."""
 
 import re
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from time import time
 from typing import Any
 
 from txcache._call import MISSING
@@ -27,7 +27,7 @@ class _Unexpired:
     until: float
 
     async def holds(self, tx: ReadOnly) -> bool:
-        return time.time() < self.until
+        return time() < self.until
 
 
 class PageSlot:
@@ -90,7 +90,7 @@ class PageSlot:
                 # Nothing would ever invalidate it: a health check, a static file, the time.
                 frame.spoil("it reads no table")
             if lifetime := lifetime_of(page.headers):
-                frame.premises.append(_Unexpired(time.time() + lifetime))
+                frame.premises.append(_Unexpired(time() + lifetime))
         return page._replace(
             headers=[h for h in page.headers if h[0].lower() != "date"]
         ).with_etag()

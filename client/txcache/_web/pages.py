@@ -84,6 +84,7 @@ class Pages:
             request.scheme,
             None if "host" in headers else request.server,
             request.path,
+            request.location,
             request.query,
             cookie,
             [(name, headers.get(name)) for name in sorted(keyed | varied)],

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from datetime import timedelta
+from typing import TypeVar
 
 from txcache._base import BaseCache
 from txcache._errors import InvalidArgument
@@ -14,9 +15,17 @@ from .messages import Headers, Request
 from .page_slot import PageSlot
 from .pages import Pages
 
+Hook = TypeVar("Hook")
+
 _SAFE_METHODS = ("GET", "HEAD", "OPTIONS")
 _DEFAULT_STALENESS = 1.0
 _ATTEMPTS = 3
+
+
+def checked_hook(settings: Hook) -> Hook:
+    if not (settings is None or callable(settings)):
+        raise InvalidArgument("settings must be a function that gives a request's settings.")
+    return settings
 
 
 class Site:

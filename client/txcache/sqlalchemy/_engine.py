@@ -1,0 +1,72 @@
+"""Making an engine whose statements run in the cache's current transaction."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import sqlalchemy
+from sqlalchemy import Engine, QueuePool, event
+
+from txcache._base import BaseCache
+from txcache._cache import Cache
+from txcache._errors import InvalidArgument
+from txcache._web import note_commit
+
+from ._cursor import Cursor, StreamingCursor
+from ._routing import Router, RoutingPool
+
+URL = "postgresql+psycopg://"
+
+
+def create_engine(cache: Cache, *, cache_selects: bool = False, **options: Any) -> Engine:
+    """An engine on the cache's database. `options` are those of `sqlalchemy.create_engine`.
+
+    In one of the cache's transactions, statements run in that transaction. Elsewhere it is an
+    ordinary engine. `cache_selects` caches each SELECT of a read-only transaction by itself.
+    """
+    if not isinstance(cache, Cache):
+        raise InvalidArgument(
+            f"create_engine takes a txcache.Cache, not a {type(cache).__name__}. For an AsyncCache,"
+            " use txcache.sqlalchemy.asyncio.create_async_engine."
+        )
+    options.setdefault("poolclass", QueuePool)
+    return routed(cache, cache_selects, partial(sqlalchemy.create_engine, URL), options)
+
+
+def routed(
+    cache: BaseCache, cache_selects: bool, create: Callable[..., Engine], options: dict[str, Any]
+) -> Engine:
+    _check_same_database(options)
+    json_functions = options.get("json_serializer"), options.get("json_deserializer")
+    router = Router(cache, cache_selects, json_functions)
+    pool_class = options.pop("poolclass")
+    routing = type(pool_class.__name__, (RoutingPool, pool_class), {"router": router})
+    engine = create(poolclass=routing, **options)
+
+    @event.listens_for(engine, "do_connect")
+    def supply_dsn(_dialect: object, _record: object, args: list[Any], _kwargs: object) -> None:
+        args[:] = [cache._engine.config.database()]
+
+    @event.listens_for(engine, "before_cursor_execute")
+    def name_shape(_: Any, cursor: Any, _sql: str, _params: Any, context: Any, _many: bool) -> None:
+        # As compiled, before lists for IN are expanded to their length.
+        if isinstance(cursor, Cursor) and context and context.compiled:
+            cursor.shape = context.compiled.string
+
+    @event.listens_for(engine, "after_cursor_execute")
+    def note_autocommit(connection: Any, cursor: Any, *_: object) -> None:
+        if not isinstance(cursor, Cursor | StreamingCursor) and connection.connection.autocommit:
+            note_commit(cache)
+
+    return engine
+
+
+def _check_same_database(options: dict[str, Any]) -> None:
+    given = {*options, *options.get("connect_args", ())}
+    elsewhere = {"pool", "creator", "async_creator"}
+    elsewhere |= {"host", "hostaddr", "port", "dbname", "user", "service", "options"}
+    if refused := given & elsewhere:
+        raise InvalidArgument(
+            f"{min(refused)!r} cannot be set here, since the engine must connect exactly as the"
+            " cache does. Put it in the cache's DSN."
+        )

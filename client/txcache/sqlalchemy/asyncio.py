@@ -1,0 +1,40 @@
+"""`txcache.sqlalchemy` for asyncio."""
+
+from typing import Any
+
+from sqlalchemy import AsyncAdaptedQueuePool
+from sqlalchemy.ext import asyncio as base
+
+from txcache._async_cache import AsyncCache
+from txcache._errors import InvalidArgument
+
+from ._engine import URL, routed
+from ._session import Session
+
+__all__ = ["AsyncSession", "create_async_engine"]
+
+
+def create_async_engine(
+    cache: AsyncCache, *, cache_selects: bool = False, **options: Any
+) -> base.AsyncEngine:
+    """`txcache.sqlalchemy.create_engine`, for an `AsyncCache`."""
+    if not isinstance(cache, AsyncCache):
+        raise InvalidArgument(
+            f"create_async_engine takes a txcache.AsyncCache, not a {type(cache).__name__}. For a"
+            " Cache, use txcache.sqlalchemy.create_engine."
+        )
+
+    def create(**options: Any) -> Any:
+        return base.create_async_engine(URL, **options).sync_engine
+
+    options.setdefault("poolclass", AsyncAdaptedQueuePool)
+    return base.AsyncEngine(routed(cache, cache_selects, create, options))
+
+
+class AsyncSession(base.AsyncSession):
+    """`txcache.sqlalchemy.Session`, for asyncio."""
+
+    sync_session_class = Session
+
+    def __txcache_key__(self) -> object:
+        return self.sync_session
