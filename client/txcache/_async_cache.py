@@ -1,9 +1,9 @@
 """The cache, for asyncio. `Cache` documents each method."""
 
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from datetime import timedelta
-from typing import Any, Self, overload
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import psycopg
 from psycopg.abc import Params, Query
@@ -18,6 +18,9 @@ from txcache._io import Asyncio
 from txcache._origins import File, Token
 from txcache._timestamp import Timestamp
 from txcache._typing import AsyncCacheable, AsyncDecorator, P, R
+
+if TYPE_CHECKING:
+    from txcache._views.view import RowList, View
 
 
 class AsyncCache(BaseCache):
@@ -71,10 +74,13 @@ class AsyncCache(BaseCache):
         function = self._query_function(text_of(sql))
         return await self._wrap(function)(params)  # type: ignore[no-any-return]
 
+    def view(self, sql: Query) -> "View[Coroutine[Any, Any, RowList]]":
+        return self._view(sql)  # type: ignore[no-any-return]
+
     async def explain(
         self, function: Callable[..., Any] | Query, /, *args: Any, **kwargs: Any
     ) -> Explanation:
-        return await self._engine.explain(*self._to_explain(function, args), kwargs)
+        return await self._engine.explain(*self._to_explain(function, args, kwargs))
 
     async def close(self) -> None:
         await self._engine.runtime.close()

@@ -81,7 +81,7 @@ class BaseCache:
             raise InvalidArgument("origins must be a list of txcache.File and txcache.Token.")
 
         def decorate(body: Callable[..., Any]) -> Any:
-            key = FunctionKey(body, version=version)
+            key = FunctionKey(body, version=version, origins=map(str, origins))
             name = getattr(body, "__qualname__", type(body).__qualname__)
             record = self._engine.record(name, policy)
             function = Function(name, body, key.for_call, record, tuple(origins))
@@ -114,14 +114,23 @@ class BaseCache:
 
         return Function(sql, body, key_for, self._engine.record(sql))
 
-    def _to_explain(self, target: Any, args: Args) -> tuple[Function, Args]:
+    def _view(self, sql: object) -> Any:
+        # The parser takes a while to load, so only programs that have views do.
+        from txcache._views.view import View
+
+        return View(self._engine, self._query_function(text_of(sql)))
+
+    def _to_explain(self, target: Any, args: Args, kwargs: Kwargs) -> tuple[Function, Args, Kwargs]:
+        if hasattr(target, "_explained"):
+            query, params = target._explained(args, kwargs)
+            return query, (params,), {}
         if isinstance(target, str | bytes | Composable):
-            return self._query_function(text_of(target)), args
+            return self._query_function(text_of(target)), args, kwargs
         if inspect.ismethod(target):
             target, args = target.__func__, (target.__self__, *args)
         if not hasattr(target, "_txcache_cached"):
             target = self._decorate(target, None, None, ())
-        return target._txcache_cached, args
+        return target._txcache_cached, args, kwargs
 
 
 def text_of(sql: object) -> str:

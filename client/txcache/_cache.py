@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from datetime import timedelta
-from typing import Any, Self, overload
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import psycopg
 from psycopg.abc import Params, Query
@@ -20,6 +20,9 @@ from txcache._io import Blocking, run
 from txcache._origins import File, Token
 from txcache._timestamp import Timestamp
 from txcache._typing import Cacheable, Decorator, P, R
+
+if TYPE_CHECKING:
+    from txcache._views.view import RowList, View
 
 
 class Cache(BaseCache):
@@ -89,11 +92,15 @@ class Cache(BaseCache):
             rows = run(self._engine.call(function, key, (params,), {}))
         return rows  # type: ignore[no-any-return]
 
+    def view(self, sql: Query) -> "View[RowList]":
+        """A select-project-join query whose results are patched, not recomputed, after writes."""
+        return self._view(sql)  # type: ignore[no-any-return]
+
     def explain(
         self, function: Callable[..., Any] | Query, /, *args: Any, **kwargs: Any
     ) -> Explanation:
         """Run a function, or a query with its parameters, and say what its result depends on."""
-        return run(self._engine.explain(*self._to_explain(function, args), kwargs))
+        return run(self._engine.explain(*self._to_explain(function, args, kwargs)))
 
     def close(self) -> None:
         run(self._engine.runtime.close())

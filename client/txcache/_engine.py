@@ -14,7 +14,7 @@ from txcache._call import MISSING, Call, call_each
 from txcache._config import Config, PolicyName
 from txcache._errors import SnapshotLost
 from txcache._explain import Explanation, explain
-from txcache._frame import current_frame
+from txcache._frame import Awaited, current_frame
 from txcache._function import Args, Function, Kwargs, Record, Records
 from txcache._io import Io
 from txcache._read_only import ReadOnly
@@ -63,35 +63,37 @@ class Engine:
 
     async def call(self, function: Function, key: bytes, args: Args, kwargs: Kwargs) -> Any:
         if (tx := self.current()) is None:
-            return await self._alone(
+            return await self.alone(
                 lambda tx: Call(tx, function, key, args, kwargs).resolve(alone=True)
             )
         if isinstance(tx, WritingSession):
             function.record.counters.bypassed += 1
             return await self.io.call(function.body, args, kwargs)
-        return await Call(tx, function, key, args, kwargs).resolve()
+        with Awaited(is_query=False):
+            return await Call(tx, function, key, args, kwargs).resolve()
 
     async def call_each(self, function: Function, columns: Iterable[Iterable[Any]]) -> list[Any]:
         calls = list(zip(*columns, strict=True))
         if (tx := self.current()) is None:
-            return await self._alone(lambda tx: call_each(tx, function, calls))
+            return await self.alone(lambda tx: call_each(tx, function, calls))
         if isinstance(tx, WritingSession):
             return [await self.call(function, b"", args, {}) for args in calls]
-        return await call_each(tx, function, calls)
+        with Awaited(is_query=False):
+            return await call_each(tx, function, calls)
 
     async def call_uncached(self, function: Function, args: Args, kwargs: Kwargs) -> Any:
         async def run_in(tx: ReadOnly) -> Any:
             return (await run_function(tx, function, args, kwargs, skip_cache=True)).value
 
         if (tx := self.current()) is None:
-            return await self._alone(run_in, direct=True)
+            return await self.alone(run_in, direct=True)
         if isinstance(tx, WritingSession):
             return await self.io.call(function.body, args, kwargs)
         return await run_in(tx)
 
     async def execute(self, sql: Query, params: Params | None) -> Any:
         if (tx := self.current()) is None:
-            return await self._alone(lambda tx: execute(tx, sql, params), direct=True)
+            return await self.alone(lambda tx: execute(tx, sql, params), direct=True)
         return await execute(tx, sql, params)
 
     async def explain(self, function: Function, args: Args, kwargs: Kwargs) -> Explanation:
@@ -103,7 +105,7 @@ class Engine:
         tx = self.runtime.current.get()
         return None if tx is None or tx.ended else tx
 
-    async def _alone(self, work: Callable[[ReadOnly], Awaitable[T]], direct: bool = False) -> T:
+    async def alone(self, work: Callable[[ReadOnly], Awaitable[T]], direct: bool = False) -> T:
         """Run in a transaction of its own, which nobody else could retry if its pin is lost."""
         staleness = None
         for _ in range(0 if direct else _ATTEMPTS - 1):

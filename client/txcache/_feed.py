@@ -49,6 +49,7 @@ class Feed:
         self.subscription: Subscription | None = None
         self._near_cache_bytes = near_cache_bytes
         self._on_ring = on_ring
+        self._observer: Callable[[Update], None] | None = None
         self._changed = threading.Condition()
         self._outage: StreamError | None = None
         self._demanded_at = 0.0
@@ -86,6 +87,12 @@ class Feed:
                 # Until pins flow again, no one else pays for the same wait.
                 self._stalled_at = clock.now()
 
+    def observe(self, observer: Callable[[Update], None]) -> None:
+        """Show it each update from now on, with the keys of the changed rows."""
+        self._observer = observer
+        if self.subscription:
+            self.subscription.demand()
+
     def heartbeat(self) -> Heartbeat:
         if clock.now() > self._forget_staleness_at:
             self._forget_staleness_at = clock.now() + _STALENESS_MEMORY_SECONDS
@@ -93,6 +100,7 @@ class Feed:
         return Heartbeat(
             era=self.era.name,
             tick=self.era.store.applied,
+            wants_row_keys=self._observer is not None,
             keep_seconds=max(self.max_staleness, self._earlier_staleness),
             lease=min((pins.first for pins in self.leases.copy() if pins.first), default=0),
         )
@@ -107,6 +115,8 @@ class Feed:
             if tick.number > era.store.applied + 1 or tags.may_change_schema(tick.writes):
                 self.schema_epoch += 1
             _in_slices(era.store.apply(tick), era.lock)
+        if self._observer:
+            self._observer(update)
         self._on_ring(update.nodes)
         with self._changed:
             era.pins = era.pins.updated(update.oldest_pin, pins_of(update))

@@ -25,6 +25,9 @@ class Io(Protocol):
     async def result(self, outcome: Any) -> Any:
         """The value of a call to psycopg, whose methods come in a plain and an awaitable form."""
 
+    def expose(self, work: Coroutine[Any, Any, Any]) -> Any:
+        """What the application is handed for shared logic: its value, or something to await."""
+
     async def call(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         """Run one of the application's functions."""
 
@@ -69,6 +72,9 @@ class Blocking:
     async def result(self, outcome: Any) -> Any:
         return outcome
 
+    def expose(self, work: Coroutine[Any, Any, Any]) -> Any:
+        return run(work)
+
     async def call(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         try:
             return function(*args, **kwargs)
@@ -93,9 +99,12 @@ class Asyncio:
     async def result(self, outcome: Any) -> Any:
         return await outcome
 
+    def expose(self, work: Coroutine[Any, Any, Any]) -> Any:
+        return work
+
     async def call(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         outcome = function(*args, **kwargs)
-        return await outcome if inspect.iscoroutine(outcome) else outcome
+        return await outcome if inspect.isawaitable(outcome) else outcome
 
     async def block(self, function: Callable[..., T], *args: Any) -> T:
         threads = _threads(os.getpid())

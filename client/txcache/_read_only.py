@@ -4,13 +4,14 @@ from typing import Any
 
 from txcache._errors import SnapshotLost
 from txcache._feed import Era
-from txcache._frame import current_frame
+from txcache._frame import Awaited, current_frame
 from txcache._options import Settings
 from txcache._reading_session import ReadingSession
 from txcache._runtime import Runtime
 from txcache._timestamp import Timestamp
 from txcache_core.pins import PinSet, PinWindow
 from txcache_core.store import Version
+from txcache_core.timeline import Interval
 from txcache_protos.clock import now
 
 _DEFAULT_STALENESS = 1.0
@@ -74,9 +75,14 @@ class ReadOnly(PinSet):
     def accept(self, era: Era, version: Version) -> bool:
         """Narrow the pin set to a version found earlier, if the two still meet."""
         with era.lock:
+            validity = era.store.validity(version)
+        return self.accept_pins(era, validity)
+
+    def accept_pins(self, era: Era, validity: Interval) -> bool:
+        with era.lock:
             if self.uncached_because or self.era is not era:
                 return False
-            fits = self.narrow(*era.store.validity(version))
+            fits = self.narrow(*validity)
             self.has_read |= fits
             return fits
 
@@ -145,11 +151,12 @@ class ReadOnly(PinSet):
             # setdefault is atomic, so threads that share this transaction share one session.
             vars(self).setdefault("session", ReadingSession(self))
         assert self.session is not None
-        if self.ended:
-            self.session.ended = True
-        elif not (self.era or self.direct):
-            await self.take_pins()  # now, so as not to hold a connection while waiting for a pin
-        return await self.session.connect()
+        with Awaited(is_query=True):
+            if self.ended:
+                self.session.ended = True
+            elif not (self.era or self.direct or self.runtime.forked):
+                await self.take_pins()  # now, so as not to hold a connection while waiting for one
+            return await self.session.connect()
 
     @property
     def timestamp(self) -> Timestamp | None:

@@ -1,5 +1,6 @@
 """Running a function in a frame, and deciding whether its result may be stored."""
 
+import io
 import pickle
 from dataclasses import dataclass
 from typing import Any
@@ -54,8 +55,7 @@ async def run_function(
             # Still inside the frame, since pickling a lazy value can run queries.
             _pickle(result)
     except BaseException as error:
-        if isinstance(error, TimeoutError) or not isinstance(error, Exception):
-            frame.spoil(f"a call within it ended in {type(error).__name__}")
+        frame.spoil_if_accidental(error)
         raise
     finally:
         current_frame.reset(token)
@@ -98,3 +98,15 @@ async def _seal(
     if len(result.reads) > MAX_READS_PER_ENTRY * tags.RECORD_SIZE:
         return "it reads too many tables"
     return None
+
+
+def canonical_pickle(value: Any) -> bytes:
+    """The same bytes for equal values, however they were built."""
+    buffer = io.BytesIO()
+    pickler = pickle.Pickler(buffer, PICKLE_PROTOCOL)
+    pickler.fast = True  # so that which equal parts happen to be one object does not count
+    try:
+        pickler.dump(value)
+    except (ValueError, RecursionError):
+        return pickle.dumps(value, PICKLE_PROTOCOL)  # it has a cycle
+    return buffer.getvalue()

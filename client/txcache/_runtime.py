@@ -37,6 +37,8 @@ class Runtime:
         self.feed = Feed(config.near_cache_bytes, self.nodes.set_ring)
         #: When this cache last committed. By default, its reads see that commit.
         self.committed_at = 0.0
+        #: The maintained results, once there is a view.
+        self.views: Any = None
         self.closed = False
         self.forked = False
         self.enabled: bool | None = None
@@ -66,8 +68,8 @@ class Runtime:
         if pool := self._pools.get((writable, loop)):
             return pool
         for key, pool in self._pools.copy().items():
-            if pool.loop and pool.loop.is_closed():
-                self._pools.pop(key, None)
+            if pool.loop and pool.loop.is_closed() and self._pools.pop(key, None):
+                pool.close_from_outside()
         pool = Pool(self.config.database(), self.config.pool_size, self.io)
         return self._pools.setdefault((writable, loop), pool)
 
@@ -77,6 +79,8 @@ class Runtime:
         for pool in self._pools.copy().values():
             if pool.loop is loop:
                 await pool.close()
+            else:
+                pool.close_from_outside()
         self._pools.clear()
 
     def stop(self) -> None:

@@ -1,6 +1,5 @@
 """Checks a hit against the function, to find functions that are not pure."""
 
-import io
 import pickle
 import warnings
 from contextlib import suppress
@@ -9,7 +8,7 @@ from typing import Any
 from txcache._errors import CacheWarning
 from txcache._function import Args, Function, Kwargs
 from txcache._read_only import ReadOnly
-from txcache._run import PICKLE_PROTOCOL, run_function
+from txcache._run import PICKLE_PROTOCOL, canonical_pickle, run_function
 
 
 async def verified(tx: ReadOnly, function: Function, args: Args, kwargs: Kwargs, hit: Any) -> Any:
@@ -32,16 +31,7 @@ def _same(fresh: Any, hit: Any) -> bool:
             return True
     # Some values never equal their own copies: NaN, arrays, objects with no __eq__.
     with suppress(Exception):
-        return _canonical(pickle.loads(pickle.dumps(fresh, PICKLE_PROTOCOL))) == _canonical(hit)
+        return canonical_pickle(
+            pickle.loads(pickle.dumps(fresh, PICKLE_PROTOCOL))
+        ) == canonical_pickle(hit)
     return False
-
-
-def _canonical(value: Any) -> bytes:
-    buffer = io.BytesIO()
-    pickler = pickle.Pickler(buffer, PICKLE_PROTOCOL)
-    pickler.fast = True  # so that which equal parts happen to be one object does not count
-    try:
-        pickler.dump(value)
-    except (ValueError, RecursionError):
-        return pickle.dumps(value, PICKLE_PROTOCOL)  # it has a cycle
-    return buffer.getvalue()
