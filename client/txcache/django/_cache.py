@@ -1,0 +1,191 @@
+"""`txcache.django.cache`: the parts of `Cache` that Django has no counterpart for."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, Protocol, overload
+
+from asgiref.sync import async_to_sync, sync_to_async
+from django.db import connections
+
+from txcache._config import PolicyName, check_policy
+from txcache._errors import InvalidArgument
+from txcache._explain import Explanation
+from txcache._function import Args, Function, Kwargs
+from txcache._io import run
+from txcache._keys import FunctionKey
+from txcache._origins import File, Token
+from txcache._stats import Stats
+from txcache._timestamp import Timestamp
+from txcache._typing import Cacheable, Decorator, P, R
+from txcache.django._calls import ambient_key, call, can_use_cache
+from txcache.django._link import Link, close_link, current_link
+from txcache.django._progress import progress_now
+from txcache.django._values import ATOMS, detached, evaluated, for_key
+from txcache_core.errors import Error
+from txcache_core.snapshot import Snapshot
+
+
+class Reading(Protocol):
+    @property
+    def timestamp(self) -> Timestamp | None:
+        """Set on exit. Pass it as `after=` to see all that this transaction saw."""
+
+
+class DjangoCache:
+    """Configured from DATABASES and TXCACHE when it is first used."""
+
+    @overload
+    def cacheable(self, function: Callable[P, R], /) -> Cacheable[P, R]: ...
+    @overload
+    def cacheable(
+        self,
+        /,
+        *,
+        policy: PolicyName | None = None,
+        version: str | None = None,
+        origins: Sequence[File | Token] = (),
+    ) -> Decorator: ...
+    def cacheable(
+        self,
+        function: Callable[..., Any] | None = None,
+        /,
+        *,
+        policy: PolicyName | None = None,
+        version: str | None = None,
+        origins: Sequence[File | Token] = (),
+    ) -> Any:
+        """Cache a function, plain or async, that depends only on its arguments and the database."""
+        if policy is not None:
+            check_policy(policy)
+        if not isinstance(origins, Sequence) or any(
+            not isinstance(origin, File | Token) for origin in origins
+        ):
+            raise InvalidArgument("origins must be a list of txcache.File and txcache.Token.")
+
+        def decorate(function: Callable[..., Any]) -> Any:
+            return _Cached(function, policy, version, origins).wrapper()
+
+        return decorate if function is None else decorate(function)
+
+    @contextmanager
+    def read_only(
+        self, staleness: float | timedelta | None = None, *, after: Timestamp | str | None = None
+    ) -> Iterator[Reading]:
+        """All reads in the block see one snapshot. The arguments are as for `Cache.read_only`."""
+        link, progress = current_link(), progress_now()
+        is_nested = staleness is None and after is None and link.engine.current()
+        if staleness is None and not is_nested and progress and progress.tx:
+            staleness = 0  # The request's own snapshot saw the visitor's writes, and so must this.
+        with link.cache.read_only(staleness, after=after) as tx:
+            yield _Reading(tx)
+
+    def timestamp(self) -> Timestamp:
+        """Pass this as `after=`, in any process, to see all that has been committed so far."""
+        db = connections[current_link().alias]
+        if db.in_atomic_block and db.link():
+            raise Error("Nothing is committed inside atomic(). Use transaction.on_commit().")
+        with db.wrap_database_errors, db.own_cursor() as cursor:
+            (snapshot,) = cursor.execute("SELECT pg_catalog.pg_current_snapshot()::text").fetchone()
+        return Timestamp(Snapshot.parse(snapshot).position)
+
+    def explain(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Explanation:
+        """Run a function, and say what its result depends on or why it is not cached."""
+        if inspect.ismethod(function):
+            args, function = (function.__self__, *args), function.__func__
+        cached = getattr(function, "_txcache_django", None) or _Cached(function, None, None, ())
+        link = current_link()
+        if not connections[link.alias].can_use_cache():
+            raise Error(
+                "Nothing is cached here: this is a transaction, a test database, or a connection"
+                " whose settings have been changed. Call explain() elsewhere."
+            )
+        return run(link.engine.explain(cached.function(link), args, kwargs))
+
+    def stats(self) -> Stats:
+        """Hits and misses in this process, in total and for each function, fragment and query."""
+        return current_link().cache.stats()
+
+    def close(self) -> None:
+        """Close the cache's connections. It starts afresh if it is used again."""
+        close_link()
+
+    def __txcache_key__(self) -> str:
+        return "cache"
+
+
+class _Reading:
+    """Hides the block's connection, which in a test would lead to the real database."""
+
+    def __init__(self, tx: Reading) -> None:
+        self._tx = tx
+
+    @property
+    def timestamp(self) -> Timestamp | None:
+        return self._tx.timestamp
+
+
+class _Cached:
+    """One decorated function. It reads no settings until it is called."""
+
+    def __init__(
+        self,
+        body: Callable[..., Any],
+        policy: PolicyName | None,
+        version: str | None,
+        origins: Sequence[File | Token],
+    ) -> None:
+        self._key = FunctionKey(body, version=version, origins=map(str, origins))
+        self._body = body
+        self._is_async = inspect.iscoroutinefunction(body)
+        self._policy = policy
+        self._origins = tuple(origins)
+        self._bound: tuple[Link, Function] | None = None
+
+    def wrapper(self) -> Any:
+        def cached(*args: Any, **kwargs: Any) -> Any:
+            link = current_link()
+            return call(link, self.function(link), args, kwargs)
+
+        # Django's connections belong to threads, so only there can we tell if atomic() is open.
+        async def cached_async(*args: Any, **kwargs: Any) -> Any:
+            return await sync_to_async(cached)(*args, **kwargs)
+
+        wrapper: Any = functools.wraps(self._body)(cached_async if self._is_async else cached)
+        wrapper.__txcache_function__ = self._key
+        wrapper._txcache_django = self
+        wrapper.trace = lambda *args, **kwargs: self._key.trace(*for_key(args), **for_key(kwargs))
+        wrapper.uncached = sync_to_async(self._uncached) if self._is_async else self._uncached
+        wrapper.map = sync_to_async(self._map) if self._is_async else self._map
+        return wrapper
+
+    def function(self, link: Link) -> Function:
+        if (bound := self._bound) is None or bound[0] is not link:
+            name = getattr(self._body, "__qualname__", type(self._body).__qualname__)
+            key_for = functools.partial(self._key_for, link)
+            record = link.engine.record(name, self._policy)
+            bound = self._bound = link, Function(name, self._run, key_for, record, self._origins)
+        return bound[1]
+
+    def _key_for(self, link: Link, args: Args, kwargs: Kwargs) -> bytes:
+        if kwargs or not ATOMS.issuperset(map(type, args)):
+            args, kwargs = for_key(args), for_key(kwargs)
+        return self._key.for_call(args, kwargs) + ambient_key(link)
+
+    def _run(self, /, *args: Any, **kwargs: Any) -> Any:
+        body = async_to_sync(self._body) if self._is_async else self._body
+        return evaluated(body(*detached(args), **detached(kwargs)))
+
+    def _uncached(self, /, *args: Any, **kwargs: Any) -> Any:
+        link = current_link()
+        if not can_use_cache(link):
+            return self._run(*args, **kwargs)
+        return run(link.engine.call_uncached(self.function(link), args, kwargs))
+
+    def _map(self, *arguments: Iterable[Any]) -> list[Any]:
+        link = current_link()
+        if not can_use_cache(link):
+            return [self._run(*args) for args in zip(*arguments, strict=True)]
+        return run(link.engine.call_each(self.function(link), arguments))

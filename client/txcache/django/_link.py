@@ -1,0 +1,98 @@
+"""The process's cache, made from Django's settings when it is first needed."""
+
+import os
+import secrets
+from contextvars import Context
+from typing import Any
+
+from django.conf import settings
+from django.core.signals import setting_changed
+from django.db import connections
+from django.dispatch import receiver
+from django.utils.autoreload import file_changed
+from psycopg.adapt import AdaptersMap
+from psycopg.conninfo import make_conninfo
+
+from txcache._cache import Cache
+from txcache._web import Site
+from txcache.django._options import Options
+from txcache.django._queries import Queries
+
+#: Two sessions that agree on this give the same answers.
+DESCRIBE_SESSION = (
+    "SELECT pg_catalog.current_setting('txcache.context', true), pg_catalog.pg_my_temp_schema()"
+)
+
+#: Marks a test database, in the `settings_dict` that the connections of all threads share.
+UNDER_TEST = "TXCACHE_UNDER_TEST"
+
+_NOT_FOR_LIBPQ = ("context", "cursor_factory", "prepare_threshold")
+
+
+class Link:
+    def __init__(self) -> None:
+        self.options = options = Options.from_settings()
+        self.alias = options.database
+        db = connections[self.alias]
+        self._settings = db.settings_dict
+        self.cache = Cache(_dsn_of(db), **options.cache)
+        self.site = Site(self.cache, options.staleness, options.pages())
+        self.engine = self.cache._engine
+        self.queries = Queries(self.engine) if options.cache_queries else None
+        #: Hashing cannot see templates, so unless told the release, a process shares no renderings.
+        self.release = options.version or secrets.token_hex(8)
+        #: Without USE_TZ, the same rows load as other values.
+        self.naive_times = not settings.USE_TZ
+        #: Django's type adapters. None until one of its connections has been examined.
+        self.adapters: AdaptersMap | None = None
+        #: What `DESCRIBE_SESSION` gives on the cache's own connections.
+        self.session: tuple[Any, ...] | None = None
+        #: Whether Django sets up its connections as ours are set up.
+        self.matches_django = False
+
+    @property
+    def is_under_test(self) -> bool:
+        return UNDER_TEST in self._settings
+
+    def describe_session(self) -> tuple[Any, ...] | None:
+        # An empty context keeps this out of the caller's transaction.
+        return Context().run(lambda: self.cache.execute(DESCRIBE_SESSION).fetchone())
+
+
+_links: dict[None, Link] = {}
+
+
+def current_link() -> Link:
+    return _links.get(None) or _links.setdefault(None, Link())
+
+
+def close_link() -> None:
+    if link := _links.pop(None, None):
+        link.cache.close()
+
+
+def _dsn_of(db: Any) -> str:
+    """Django's own connection parameters, with the time zone and role that it would then set."""
+    params = {k: v for k, v in db.get_connection_params().items() if k not in _NOT_FOR_LIBPQ}
+    session = {"TimeZone": db.timezone_name, "role": db.settings_dict["OPTIONS"].get("assume_role")}
+    options = params.get("options") or os.environ.get("PGOPTIONS", "")
+    for name, value in session.items():
+        if value:
+            escaped = value.replace("\\", "\\\\").replace(" ", "\\ ")
+            options += f" -c {name}={escaped}"
+    return make_conninfo(**params | {"options": options.strip()})
+
+
+@receiver(setting_changed)
+def _on_setting_changed(setting: str, **_: Any) -> None:
+    if setting in ("TXCACHE", "TIME_ZONE", "USE_TZ"):
+        close_link()
+    else:
+        _forget_renderings()
+
+
+@receiver(file_changed)
+def _forget_renderings(**_: Any) -> None:
+    """The development server reloads templates and translations without restarting."""
+    if link := _links.get(None):
+        link.release = secrets.token_hex(8)

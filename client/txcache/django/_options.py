@@ -1,0 +1,84 @@
+"""The TXCACHE setting."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from datetime import timedelta
+from typing import Any, Self
+
+from django.conf import settings
+from django.core.exceptions import ImproperlyConfigured
+from django.db import DEFAULT_DB_ALIAS
+
+from txcache._cache import Cache
+from txcache._errors import InvalidArgument
+from txcache._options import seconds_of
+from txcache._web import Pages
+
+ENGINE = "txcache.django"
+
+#: These go to `Cache` as they are.
+_CACHE_OPTIONS = frozenset(
+    {"ENABLED", "NEAR_CACHE_BYTES", "PINCUSHION", "POLICY", "POOL_SIZE", "SECRET", "VERIFY"}
+)
+_PAGE_OPTIONS = ("PATHS", "VARY_COOKIES", "DROP_COOKIES", "IGNORE_HEADERS")
+
+
+@dataclass(frozen=True)
+class Options:
+    cache: Mapping[str, Any] = field(repr=False)
+    database: str = DEFAULT_DB_ALIAS
+    staleness: float | timedelta | None = None
+    cache_queries: bool = False
+    cache_pages: bool | Mapping[str, Any] = False
+    version: str | None = None
+
+    @classmethod
+    def from_settings(cls) -> Self:
+        given = getattr(settings, "TXCACHE", {})
+        if not isinstance(given, Mapping):
+            raise ImproperlyConfigured('TXCACHE must be a dictionary, such as {"STALENESS": 5}.')
+        ours = {each.name.upper() for each in fields(cls)} - {"CACHE"}
+        for name in given.keys() - ours - _CACHE_OPTIONS:
+            known = ", ".join(sorted(ours | _CACHE_OPTIONS))
+            raise ImproperlyConfigured(f"TXCACHE has no option {name!r}. It takes {known}.")
+
+        def among(names: Any) -> dict[str, Any]:
+            return {name.lower(): value for name, value in given.items() if name in names}
+
+        options = cls(among(_CACHE_OPTIONS), **among(ours))
+        options._check()
+        return options
+
+    def pages(self) -> Pages | None:
+        if self.cache_pages is False:
+            return None
+        rules = {} if self.cache_pages is True else self.cache_pages
+        for name in rules.keys() - _PAGE_OPTIONS:
+            known = ", ".join(_PAGE_OPTIONS)
+            raise InvalidArgument(f"CACHE_PAGES has no option {name!r}. It takes {known}.")
+        # The release can change while the process runs, so the middleware adds it to each key.
+        return Pages(version="django", **{name.lower(): value for name, value in rules.items()})
+
+    def _check(self) -> None:
+        if settings.DATABASES.get(self.database, {}).get("ENGINE") != ENGINE:
+            raise ImproperlyConfigured(
+                f"Set DATABASES[{self.database!r}]['ENGINE'] to {ENGINE!r}, or name the database"
+                " to cache in TXCACHE['DATABASE']."
+            )
+        switches = {
+            "CACHE_QUERIES": self.cache_queries,
+            "CACHE_PAGES": isinstance(self.cache_pages, Mapping) or self.cache_pages,
+            "ENABLED": self.cache.get("enabled") or False,
+        }
+        for name, value in switches.items():
+            if not isinstance(value, bool):
+                raise ImproperlyConfigured(f"TXCACHE[{name!r}] is {value!r}. Give True or False.")
+        if not isinstance(self.version, str | None):
+            raise ImproperlyConfigured("TXCACHE['VERSION'] must be a string, such as a commit id.")
+        try:
+            Cache(**self.cache)  # Making one starts nothing.
+            self.pages()
+            if self.staleness is not None:
+                seconds_of(self.staleness)
+        except InvalidArgument as error:
+            raise ImproperlyConfigured(f"In TXCACHE, {error}") from None

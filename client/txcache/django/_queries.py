@@ -1,0 +1,108 @@
+"""Caches single queries, for the option that needs no annotations."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from itertools import islice
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+from psycopg.types.numeric import Int2, Int4, Int8
+
+from txcache._call import MISSING
+from txcache._engine import Engine
+from txcache._function import Args, Function, Kwargs
+from txcache._io import run
+from txcache._keys import UnkeyableArgument, encode_value
+from txcache.django._statements import shape_of
+
+_TEXTS_KEPT = 2000
+#: Django wraps most integers in one of these, and the general encoding of a subclass is slow.
+_SIZED_INTEGERS = {Int2: 2, Int4: 4, Int8: 8}
+
+
+class Column(NamedTuple):
+    name: str
+    type_code: int
+    display_size: None = None
+    internal_size: None = None
+    precision: None = None
+    scale: None = None
+    null_ok: None = None
+
+
+class Rows:
+    """A cached result, which reads as a cursor does."""
+
+    def __init__(self, sql: str, columns: list[tuple[str, int]], rows: list[Any]) -> None:
+        self._sql = sql
+        self._columns = columns
+        self._rows = iter(rows)
+        self.rowcount = len(rows)
+
+    @property
+    def description(self) -> list[Column]:
+        return [Column(*column) for column in self._columns]
+
+    @property
+    def _query(self) -> object:
+        """Django logs this."""
+        return SimpleNamespace(query=f"{self._sql} /* through txcache */".encode())
+
+    def fetchone(self) -> Any:
+        return next(self._rows, None)
+
+    def fetchmany(self, size: int = 0) -> list[Any]:
+        return list(islice(self._rows, size or 1))
+
+    def fetchall(self) -> list[Any]:
+        return list(self._rows)
+
+    def __iter__(self) -> Iterator[Any]:
+        return self._rows
+
+    def nextset(self) -> None:
+        return None
+
+    def close(self) -> None:
+        self._rows = iter(())
+
+
+class Queries:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._function = lru_cache(_TEXTS_KEPT)(self._new_function)
+
+    def fetch(self, sql: str, params: Any, execute: Callable[[str, Any], Any]) -> Rows | None:
+        """None if a parameter has no stable value. `execute` runs the query and gives a cursor."""
+        function, args = self._function(sql), (params, execute)
+        try:
+            key = function.key_for(args, {})
+        except UnkeyableArgument:
+            return None
+        if (result := self._engine.near_hit(function, key)) is MISSING:
+            result = run(self._engine.call(function, key, args, {}))
+        return Rows(sql, *result)
+
+    def _new_function(self, sql: str) -> Function:
+        prefix = b"django query " + hashlib.sha256(sql.encode()).digest()
+
+        def key_for(args: Args, _: Kwargs) -> bytes:
+            return prefix + _encode(args[0])
+
+        def body(params: Any, execute: Callable[[str, Any], Any]) -> Any:
+            cursor = execute(sql, params)
+            rows, result = cursor.fetchall(), cursor.pgresult
+            columns = [(result.fname(n).decode(), result.ftype(n)) for n in range(result.nfields)]
+            return columns, rows
+
+        shape = shape_of(sql)
+        return Function(shape, body, key_for, self._engine.record(shape))
+
+
+def _encode(params: Any) -> bytes:
+    if type(params) in (tuple, list):
+        sizes = bytes([_SIZED_INTEGERS.get(type(value), 0) for value in params])
+        values = [int(value) if size else value for value, size in zip(params, sizes, strict=True)]
+        params = [sizes, *values]
+    return encode_value(params, "A query parameter")

@@ -1,0 +1,85 @@
+"""Tells from a statement's text where it can run, and what it may do there.
+
+PostgreSQL has the last word: it refuses a write that is sent to a snapshot as a read.
+"""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+
+class Statement(NamedTuple):
+    #: Whether to try it at the snapshot, on one of the cache's connections.
+    is_query: bool
+    may_write: bool
+    #: Whether it may leave settings or temporary tables behind.
+    may_alter_session: bool
+
+
+_READ = Statement(is_query=True, may_write=False, may_alter_session=False)
+_DOUBTFUL_READ = Statement(is_query=True, may_write=True, may_alter_session=True)
+_SAVEPOINT = Statement(is_query=False, may_write=False, may_alter_session=False)
+_SETTING = Statement(is_query=False, may_write=False, may_alter_session=True)
+_WRITE = Statement(is_query=False, may_write=True, may_alter_session=False)
+_ANYTHING = Statement(is_query=False, may_write=True, may_alter_session=True)
+
+_BY_FIRST_WORD = {
+    **dict.fromkeys(["insert", "update", "delete"], _WRITE),
+    **dict.fromkeys(["savepoint", "release"], _SAVEPOINT),
+    **dict.fromkeys(["set", "reset", "show"], _SETTING),
+}
+_QUERY_WORDS = frozenset({"select", "with", "values", "table", "explain", "copy"})
+
+_PLAIN_WRITE = re.compile(r"(INSERT|UPDATE|DELETE) [^;]*")
+_NOT_CODE = re.compile(
+    r"""
+    "[^"]*" | (?<!\w)e'(?:[^'\\]|\\.|'')*' | '[^']*' | (\$\w*\$).*?\1 | --[^\n]* | /\*.*?\*/
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+_WORD = re.compile(r"\w+")
+_CALLED = re.compile(r"(\w+)\s*\(")
+_WRITING_WORDS = frozenset({"insert", "update", "delete", "merge", "into", "share"})
+#: A read-only transaction allows these, but their effect belongs on Django's own connection.
+_SESSION_FUNCTION = re.compile(r"set_config|pg_(try_)?advisory_\w+|pg_notify|currval|lastval")
+#: Words that come before a parenthesis and have no effects. Any other might be a function that has.
+_HARMLESS_WORDS = """
+    all and any array as between by case distinct else except exists filter from group having in
+    intersect join lateral not on or over row select then union using values when where
+    abs array_agg avg bool_and bool_or cast ceiling coalesce concat count date_trunc dense_rank
+    extract floor greatest jsonb_agg jsonb_build_object lag lead least left length lower max min
+    now nullif numeric plainto_tsquery rank replace right round row_number statement_timestamp
+    string_agg substring sum to_char to_tsvector trim ts_rank unnest upper varchar
+    websearch_to_tsquery
+"""
+_HARMLESS = frozenset(_HARMLESS_WORDS.split())
+
+_VALUE_LIST = re.compile(r"%s(?:, ?%s)+")
+_SLICE = re.compile(r"\b(LIMIT|OFFSET) \d+")
+
+
+def classify(sql: str) -> Statement:
+    # Bulk writes are long and seldom repeat, so they are not worth remembering.
+    return _WRITE if _PLAIN_WRITE.fullmatch(sql) else _classify(sql)
+
+
+@lru_cache(maxsize=2000)
+def _classify(sql: str) -> Statement:
+    code = _NOT_CODE.sub(lambda found: " x " if found[0][0] == '"' else " ", sql.lower())
+    words = _WORD.findall(code)
+    if not words or ";" in code.rstrip().rstrip(";"):
+        return _ANYTHING
+    if words[0] not in _QUERY_WORDS:
+        return _BY_FIRST_WORD.get(words[0], _ANYTHING)
+    if words[0] == "copy" and "stdout" not in words:
+        return _WRITE
+    if any(map(_SESSION_FUNCTION.fullmatch, words)):
+        return _ANYTHING
+    if _WRITING_WORDS.isdisjoint(words) and _HARMLESS.issuperset(_CALLED.findall(code)):
+        return _READ
+    return _DOUBTFUL_READ
+
+
+def shape_of(sql: str) -> str:
+    """The same for queries that differ only in the length of a list, or in their slice."""
+    return _SLICE.sub(r"\1 %s", _VALUE_LIST.sub("%s", sql))

@@ -1,0 +1,149 @@
+"""`{% txcache book user %}...{% endtxcache %}`: a fragment that is a cached call."""
+
+import hashlib
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+from django import template
+from django.template.base import token_kwargs
+from django.utils.functional import SimpleLazyObject
+
+from txcache._errors import CacheWarning
+from txcache._frame import current_frame
+from txcache._function import Args, Function, Kwargs
+from txcache._keys import encode_value
+from txcache.django._calls import ambient_key, call
+from txcache.django._link import Link, current_link
+from txcache.django._values import detached, for_key
+
+register = template.Library()
+
+#: Inclusion tags and loops pass these on, whether or not anything reads them.
+_PASSED_ON = ("csrf_token", "forloop")
+
+
+@register.tag("txcache")
+def parse_fragment(parser: Any, token: Any) -> "_Fragment":
+    """Takes the variables that the fragment uses: `name`, or `name=expression`."""
+    inputs: dict[str, Any] = {}
+    for bit in token.split_contents()[1:]:
+        named = token_kwargs([f"{bit}={bit}" if bit.isidentifier() else bit], parser)
+        if not named:
+            raise template.TemplateSyntaxError(
+                f"{{% txcache %}} takes the variables that its body uses, and {bit} is not one."
+                f" Name it: {{% txcache value={bit} %}}."
+            )
+        inputs |= named
+    tokens = list(parser.tokens)  # in reverse order
+    body = parser.parse(("endtxcache",))
+    source = [(each.token_type.name, each.contents) for each in tokens[len(parser.tokens) :]]
+    parser.delete_first_token()
+    origin = parser.origin and parser.origin.template_name
+    digest = hashlib.sha256(repr((origin, source)).encode()).digest()
+    return _Fragment(f"{origin or 'template'}:{token.lineno}", digest, inputs, body)
+
+
+class _Fragment(template.Node):
+    def __init__(self, name: str, digest: bytes, inputs: dict[str, Any], body: Any) -> None:
+        self.nodelist = body
+        self._name = name
+        self._digest = digest
+        self._inputs = inputs
+        self._bound: tuple[Link, Function] | None = None
+
+    def render(self, context: Any) -> Any:
+        link = current_link()
+        if (bound := self._bound) is None or bound[0] is not link:
+            record = link.engine.record(self._name)
+            bound = self._bound = link, Function(self._name, self._render, self._key_for, record)
+        inputs = {name: each.resolve(context, True) for name, each in self._inputs.items()}
+        return call(link, bound[1], (context, inputs), {})
+
+    def _key_for(self, args: Args, _: Kwargs) -> bytes:
+        context, inputs = args
+        link = current_link()
+        # The template that rendering began with decides what a {% block %} in the body holds.
+        page = context.template and (context.template.name or context.template.source)
+        setting = (
+            link.release,
+            page,
+            context.autoescape,
+            context.use_l10n,
+            context.use_tz,
+            _current_app(context),
+            *[name in context for name in _PASSED_ON],
+        )
+        values = encode_value([*setting, for_key(inputs)], f"A variable of {self._name}")
+        return b"django fragment " + self._digest + values + ambient_key(link)
+
+    def _render(self, context: Any, inputs: dict[str, Any]) -> Any:
+        inner = context.new(_Unlisted(context, self._on_unlisted))
+        if hasattr(context, "request"):
+            inner.request = _Request(context, self._on_unlisted)
+        inner.push(detached(inputs))
+        return self.nodelist.render(inner)
+
+    def _on_unlisted(self, name: str) -> None:
+        if (frame := current_frame.get()) and not frame.reason:
+            frame.spoil(f"it uses {name}, which its tag does not list")
+            warnings.warn(
+                f"The fragment at {self._name} is not cached: {frame.reason}. List it in"
+                " {% txcache %}, or move what uses it out of the fragment.",
+                CacheWarning,
+                stacklevel=1,
+            )
+
+
+class _Unlisted(Mapping[str, Any]):
+    """The variables outside a fragment. Using one is right, but the result cannot be stored."""
+
+    def __init__(self, context: Any, on_use: Callable[[str], None]) -> None:
+        self._context = context
+        self._on_use = on_use
+
+    def __contains__(self, name: object) -> bool:
+        if name in ("True", "False", "None"):
+            return False
+        if name in _PASSED_ON:
+            return name in self._context
+        # That a variable is missing is an input too: the next caller may have it.
+        self._on_use(str(name))
+        return name in self._context
+
+    def __getitem__(self, name: str) -> Any:
+        value = self._context[name]
+
+        def use() -> Any:
+            self._on_use(name)
+            return value
+
+        return SimpleLazyObject(use) if name in _PASSED_ON else use()
+
+    def __iter__(self) -> Iterator[str]:
+        self._on_use("the whole context")
+        yield from self._context.flatten()
+
+    def __len__(self) -> int:
+        return len(self._context.flatten())
+
+
+class _Request(SimpleLazyObject):
+    """The request, as tags see it. `{% url %}` needs only what is in the key."""
+
+    def __init__(self, context: Any, on_use: Callable[[str], None]) -> None:
+        def use() -> Any:
+            on_use("the request")
+            return context.request
+
+        super().__init__(use)
+        self.__dict__["current_app"] = _current_app(context)
+
+
+def _current_app(context: Any) -> Any:
+    request: Any = getattr(context, "request", None)
+    if hasattr(request, "current_app"):
+        return request.current_app
+    match = getattr(request, "resolver_match", None) or SimpleNamespace(namespace=None)
+    return match.namespace

@@ -1,0 +1,77 @@
+import pytest
+from django.contrib.auth.models import AnonymousUser
+from django.template import TemplateSyntaxError, engines
+from django.test import RequestFactory
+from django.utils import timezone, translation
+from django.utils.functional import SimpleLazyObject
+
+import txcache
+from tests.django_orm.library.models import Book
+from tests.django_orm.reads import fresh, warmed
+from txcache.django import cache
+
+pytestmark = pytest.mark.usefixtures("configure")
+
+
+def fragment(inputs, body):
+    source = f"{{% load txcache i18n %}}{{% txcache {inputs} %}}{body}{{% endtxcache %}}"
+    return engines["django"].from_string(source).render
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_fragment_follows_what_it_reads(outside):
+    render = fragment("books", '{% for book in books %}{% include "byline.html" %} {% endfor %}')
+    books = Book.objects.select_related("author")
+    assert len(books) == 3  # The view has evaluated it already.
+    assert warmed(render, {"books": books}) == "Austen Borges Austen "
+    outside.execute("UPDATE library_author SET name = '<J>' WHERE id = -1")
+    assert warmed(render, {"books": books}) == "&lt;J&gt; Borges &lt;J&gt; "
+
+
+def test_its_source_inputs_language_and_time_zone_are_in_the_key():
+    render = fragment("day=book.added", '{{ day|date:"j" }} {% translate "Yes" %}')
+    emma = {"book": Book.objects.get(pk=-1)}
+    assert warmed(render, emma) == "1 Yes"
+    assert warmed(fragment("day=book.added", '{{ day|date:"Y" }}'), emma) == "2020"
+    with timezone.override("Asia/Tokyo"):
+        assert warmed(render, emma) == "2 Yes"
+    with translation.override("de"):
+        assert warmed(render, emma) == "1 Ja"
+
+
+@pytest.mark.filterwarnings("error")
+def test_urls_and_the_anonymous_user_need_no_help():
+    render = fragment("user", '{% url "admin:index" %} {{ user.is_authenticated }}')
+    request = RequestFactory().get("/")
+    request.user = SimpleLazyObject(AnonymousUser)
+    assert warmed(render, {}, request) == "/admin/ False"
+
+
+@pytest.mark.parametrize("body", ["{{ name }}", "{% if name %}{{ name }}{% endif %}"])
+def test_an_unlisted_variable_is_right_and_not_cached(body):
+    render = fragment("", body)
+    for context in ({}, {"name": "Ann"}, {"name": "Bob"}):
+        with pytest.warns(txcache.CacheWarning, match="uses name, which its tag does not list"):
+            assert fresh(render, context) == context.get("name", "")
+
+
+@pytest.mark.parametrize("body", ["{% csrf_token %}", "{% querystring %}"])
+def test_so_is_what_a_tag_takes_from_the_request(body):
+    render = fragment("", body)
+    with pytest.warns(txcache.CacheWarning):
+        pages = {fresh(render, {}, RequestFactory().get(f"/?page={n}")) for n in (1, 2)}
+    assert len(pages) == 2
+
+
+@pytest.mark.parametrize(("versions", "shared"), [((None, None), 0), (("a", "b"), 0), ("cc", 1)])
+def test_only_one_release_shares_renderings(configure, versions, shared):
+    render = fragment("books", "{{ books.count }}")
+    for version in versions:
+        configure(VERSION=version)  # A new cache, as in another process.
+        assert fresh(render, {"books": Book.objects.all()}) == "3"
+    assert cache.stats().hits == shared
+
+
+def test_an_expression_needs_a_name():
+    with pytest.raises(TemplateSyntaxError, match=r"value=book\.title"):
+        fragment("book.title", "")

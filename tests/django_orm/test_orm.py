@@ -1,0 +1,361 @@
+"""The ordinary ORM in cacheable functions, and in transactions with CACHE_QUERIES."""
+
+import asyncio
+import datetime
+import io
+import warnings
+
+import pytest
+from asgiref.sync import async_to_sync
+from django.db import DataError, connection, connections, transaction
+from django.db.backends.signals import connection_created
+from django.db.models import Count, Exists, F, OuterRef, Subquery, Sum
+from django.db.models.functions import Now
+from django.test import override_settings
+from django.test.utils import CaptureQueriesContext
+from django.utils import timezone, translation
+
+import txcache
+from tests.django_orm.library.models import Author, Book, Tag
+from tests.django_orm.reads import fresh, hit, warmed
+from txcache.django import cache, cacheable
+
+pytestmark = pytest.mark.usefixtures("configure")
+
+
+def rows(sql, params=None):
+    with connection.cursor() as cursor:
+        cursor.execute(sql, params)
+        return [column.name for column in cursor.description], cursor.fetchall()
+
+
+def run(sql):
+    with connection.cursor() as cursor:
+        cursor.execute(sql)
+
+
+@cacheable
+def price(book):
+    return Book.objects.get(pk=book).price
+
+
+def _dearest():
+    return Subquery(
+        Book.objects.filter(author=OuterRef("pk")).order_by("-price").values("price")[:1]
+    )
+
+
+READS = {
+    "get": lambda: Book.objects.get(pk=-1).price,
+    "in_bulk": lambda: sorted(Book.objects.in_bulk([-1, -2, -9])),
+    "aggregate": lambda: Book.objects.aggregate(Sum("price"), Count("pk")),
+    "lazy relation": lambda: Book.objects.get(pk=-1).author.name,
+    "deferred field": lambda: Book.objects.only("title").get(pk=-1).price,
+    "select_related": lambda: [b.author.name for b in Book.objects.select_related("author")],
+    "prefetch_related": lambda: [
+        [tag.name for tag in book.tags.all()] for book in Book.objects.prefetch_related("tags")
+    ],
+    "subquery": lambda: [*Author.objects.order_by("pk").values_list("name", _dearest())],
+    "exists": lambda: Author.objects.filter(
+        ~Exists(Book.objects.filter(author=OuterRef("pk"), price__gt=25))
+    ).count(),
+    "iterator": lambda: [book.price for book in Book.objects.iterator(chunk_size=2)],
+    "json": lambda: [*Book.objects.filter(details__contains={"pages": 474}).values("details")],
+    "raw": lambda: [b.price for b in Book.objects.raw("SELECT * FROM library_book ORDER BY id")],
+    "cursor": lambda: rows("SELECT sum(price) AS total FROM library_book WHERE id < %s", [0]),
+}
+
+
+def _bulk_update():
+    books = list(Book.objects.all())
+    for book in books:
+        book.price += 7
+    Book.objects.bulk_update(books, ["price"])
+
+
+def _copy_in():
+    columns = "title, author_id, price, details, added"
+    with (
+        connection.cursor() as cursor,
+        cursor.copy(f"COPY library_book ({columns}) FROM STDIN") as copy,
+    ):
+        copy.write_row(("Copied", -2, 1, "{}", "2021-01-01"))
+
+
+WRITES = [
+    lambda: Book.objects.filter(pk=-1).update(price=F("price") + 30, details={}),
+    lambda: Book.objects.bulk_create([Book(pk=-9, title="Aleph", author_id=-2, price=5)]),
+    _bulk_update,
+    _copy_in,
+    lambda: Book.objects.get(pk=-2).tags.add(-1, -2),
+    lambda: Tag.objects.get(pk=-1).book_set.clear(),
+    lambda: Author(pk=-1, name="Jane").save(),
+    lambda: run("UPDATE library_book SET price = 1"),
+    lambda: rows("WITH up AS (UPDATE library_book SET price = 2 RETURNING 1) SELECT * FROM up"),
+    lambda: Author.objects.get(pk=-2).delete(),
+]
+
+
+@pytest.mark.parametrize("style", ["cacheable", "queries", "server-side binding"])
+def test_every_read_is_cached_and_sees_every_write(configure, style, monkeypatch):
+    if style == "server-side binding":
+        monkeypatch.setitem(connection.settings_dict, "OPTIONS", {"server_side_binding": True})
+        monkeypatch.setitem(vars(connection.features), "uses_server_side_binding", True)
+    configure(CACHE_QUERIES=style == "queries")
+    reads = {name: read if style == "queries" else cacheable(read) for name, read in READS.items()}
+    changed, earlier = set(), {}
+    for write in [lambda: None, *WRITES]:
+        write()
+        for name, read in reads.items():
+            expected = READS[name]()
+            # No staleness is given: a process sees its own writes.
+            with cache.read_only():
+                assert read() == expected, name
+            if earlier.setdefault(name, expected) != expected:
+                changed.add(name)
+            if (style, name) != ("queries", "iterator"):
+                assert hit(read) == expected, name
+    assert changed == set(READS)
+
+
+def test_an_outside_write_reaches_only_the_entries_it_affects(outside):
+    assert (warmed(price, -1), warmed(price, -2)) == (10, 20)
+    outside.execute("UPDATE library_book SET price = 11 WHERE id = -1")
+    assert (fresh(price, -1), hit(price, -2)) == (11, 20)
+    assert "library_book" in str(cache.explain(price, -1))
+
+
+def test_hits_misses_and_plain_queries_share_one_snapshot(outside):
+    warmed(price, -1)
+    with cache.read_only(0) as tx:
+        assert price(-1) == 10
+        outside.execute("UPDATE library_book SET price = price + 1")
+        assert (price(-2), Book.objects.get(pk=-3).price) == (20, 30)
+        assert [book.price for book in Book.objects.iterator(1)] == [10, 30, 20]
+    assert tx.timestamp < cache.timestamp()
+    with cache.read_only(60, after=str(cache.timestamp())):
+        assert price.map([-1, -2]) == [11, 21]
+    assert price.uncached(-3) == 31
+
+
+def test_a_function_that_writes_is_seen(outside):
+    outside.execute("""
+        CREATE OR REPLACE FUNCTION discount() RETURNS void
+        LANGUAGE sql AS 'UPDATE library_book SET price = price - 1'
+    """)
+    warmed(price, -1)
+    for expected in (9, 8, 7):
+        rows("SELECT discount()")
+        assert price(-1) == expected
+
+
+def test_atomic_bypasses_the_cache_and_sees_its_own_writes():
+    warmed(price, -1)
+    with pytest.raises(KeyError), transaction.atomic():
+        Book.objects.update(price=99)
+        assert price(-1) == 99
+        raise KeyError
+    assert hit(price, -1) == 10
+    with cache.read_only(0), transaction.atomic():
+        Book.objects.update(price=5)
+        assert price(-1) == 5
+    assert price(-1) == 5
+
+
+def test_so_does_a_transaction_begun_in_sql():
+    warmed(price, -1)
+    run("BEGIN")
+    Book.objects.update(price=99)
+    assert price(-1) == 99
+    run("COMMIT")
+    assert price(-1) == 99
+
+
+def test_atomic_within_a_cacheable_function_stays_at_the_snapshot():
+    @cacheable
+    @transaction.atomic
+    def total():
+        with transaction.atomic():
+            return price(-1) + Book.objects.get(pk=-2).price
+
+    assert warmed(total) == 30
+    Book.objects.update(price=1)
+    assert total() == 2
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda: Tag.objects.create(name="new"),
+        lambda: Tag.objects.get_or_create(name="new"),
+        lambda: rows("WITH gone AS (DELETE FROM library_tag RETURNING 1) SELECT * FROM gone"),
+        lambda: rows("SELECT pg_advisory_lock(1)"),
+    ],
+)
+def test_a_cacheable_function_must_not_write(write):
+    with pytest.raises(txcache.Error, match="is cacheable, so it must not write"):
+        cacheable(write)()
+    assert Tag.objects.count() == 2
+
+
+def test_nor_may_a_read_only_block():
+    with pytest.raises(txcache.Error, match=r"inside transaction\.atomic"), cache.read_only():
+        Tag.objects.create(name="new")
+
+
+def test_errors_are_djangos():
+    with pytest.raises(Book.DoesNotExist):
+        price(404)
+    with pytest.raises(DataError):
+        cacheable(lambda: rows("SELECT 1 / 0"))()
+
+
+def test_the_clock_is_never_cached():
+    for read in (
+        lambda: Book.objects.values_list(Now())[0],
+        lambda: rows("SELECT %s::timestamptz", ["now"]),
+    ):
+        assert fresh(cacheable(read)) != fresh(cacheable(read))
+
+
+def test_copy_out_reads_at_the_snapshot(outside):
+    with cache.read_only(0), connection.cursor() as cursor:
+        price(-1)
+        outside.execute("UPDATE library_book SET price = 0")
+        copied = io.BytesIO()
+        with cursor.copy("COPY (SELECT sum(price) FROM library_book) TO STDOUT") as copy:
+            copied.writelines(copy)
+    assert copied.getvalue() == b"60\n"
+
+
+def test_an_iterator_cannot_outlive_its_transaction():
+    with cache.read_only(0):
+        books = Book.objects.iterator(1)
+        next(books)
+    with pytest.raises(txcache.Error, match="outlived"):
+        list(books)
+    assert fresh(price, -1) == 10
+
+
+def test_the_active_time_zone_and_language_are_in_the_key():
+    @cacheable
+    def new_year():
+        return Book.objects.filter(added__date="2020-01-01").count(), translation.gettext("Yes")
+
+    assert warmed(new_year) == (1, "Yes")
+    with timezone.override("Asia/Tokyo"):
+        assert warmed(new_year) == (0, "Yes")
+    with translation.override("de"):
+        assert warmed(new_year) == (1, "Ja")
+
+
+def test_values_load_as_django_loads_them():
+    @cacheable
+    def added():
+        return Book.objects.get(pk=-1).added
+
+    assert warmed(added).tzinfo is datetime.UTC
+    with override_settings(USE_TZ=False):
+        assert warmed(added) == datetime.datetime(2020, 1, 1, 23, 30)
+        with override_settings(TIME_ZONE="Asia/Tokyo"):
+            assert warmed(added) == datetime.datetime(2020, 1, 2, 8, 30)
+
+
+def test_the_assumed_role_applies_and_is_in_the_key(outside, monkeypatch):
+    whoami = cacheable(lambda: rows("SELECT current_user::text")[1][0][0])
+    assert warmed(whoami) == outside.info.user
+    connection.close()
+    cache.close()
+    monkeypatch.setitem(connection.settings_dict, "OPTIONS", {"assume_role": "pg_read_all_data"})
+    assert warmed(whoami) == "pg_read_all_data"
+
+
+@pytest.mark.parametrize(
+    ("change", "undo"),
+    [
+        ("SET search_path = tenant", "RESET search_path"),
+        ("SELECT set_config('search_path', 'tenant', false)", "SET search_path = DEFAULT"),
+        ("CREATE TEMP TABLE library_book AS TABLE tenant.library_book", None),
+    ],
+)
+def test_a_connection_with_a_session_of_its_own_bypasses_the_cache(outside, change, undo):
+    outside.execute("""
+        DROP SCHEMA IF EXISTS tenant CASCADE; CREATE SCHEMA tenant;
+        CREATE TABLE tenant.library_book AS TABLE library_book;
+        UPDATE tenant.library_book SET price = 77
+    """)
+    warmed(price, -1)
+    run("SET statement_timeout = '1min'")
+    assert hit(price, -1) == 10
+    run(change)
+    assert fresh(price, -1) == 77
+    run(undo) if undo else connection.close()
+    assert fresh(price, -1) == 10 == hit(price, -1)
+    outside.execute("DROP SCHEMA tenant CASCADE")
+
+
+def test_settings_made_on_every_new_connection_stop_caching_with_a_warning(caplog):
+    def set_tenant(connection, **_):
+        run("SET app.tenant = 7")
+
+    tenant = cacheable(lambda: rows("SELECT current_setting('app.tenant', true)")[1])
+    connection_created.connect(set_tenant)
+    try:
+        for _ in range(2):
+            connection.close()
+            assert fresh(tenant) == [("7",)]
+    finally:
+        connection_created.disconnect(set_tenant)
+    assert "Not caching" in caplog.text
+
+
+def test_a_result_from_another_database_is_not_stored():
+    @cacheable
+    def mixed():
+        with connections["other"].cursor() as cursor:
+            return price(-1), cursor.execute("PRAGMA user_version").fetchone()[0]
+
+    for version in (1, 2):
+        connections["other"].cursor().execute(f"PRAGMA user_version = {version}")
+        assert fresh(mixed) == (10, version)
+    assert "'other'" in cache.explain(mixed).reason
+
+
+def test_async_functions(outside):
+    @cacheable
+    async def title(book):
+        return (await Book.objects.aget(pk=book)).title
+
+    @cacheable
+    async def titles():
+        return await asyncio.gather(title(-1), title(-3))
+
+    with warnings.catch_warnings(action="error", category=txcache.CacheWarning):
+        assert warmed(async_to_sync(titles)) == ["Emma", "Ficciones"]
+        outside.execute("UPDATE library_book SET title = 'Aleph' WHERE id = -3")
+        assert fresh(async_to_sync(titles)) == ["Emma", "Aleph"]
+        with transaction.atomic():
+            Book.objects.update(title="x")
+            assert async_to_sync(titles)() == ["x", "x"]
+
+
+def test_queries_of_one_shape_share_a_policy(configure):
+    configure(CACHE_QUERIES=True, POLICY="adaptive")
+    with cache.read_only(0):
+        for size in (1, 2, 3):
+            assert len(Book.objects.filter(pk__in=range(-size, 0))[:size]) == size
+    ((shape, stats),) = cache.stats().functions.items()
+    assert shape.endswith('IN (%s) ORDER BY "library_book"."title" ASC LIMIT %s')
+    assert (stats.misses, stats.policy != "always cached") == (3, True)
+
+
+def test_cached_queries_tell_parameters_apart_and_are_logged(configure):
+    configure(CACHE_QUERIES=True)
+    with cache.read_only(0), CaptureQueriesContext(connection) as logged:
+        for value in [1, True, 1.5, "1", None, b"1"] * 2:
+            assert rows("SELECT %s IS NULL, %s::text", [value, value]) != rows("SELECT 1")
+            assert (value is None) == rows("SELECT %s::text IS NULL", [value])[1][0][0]
+        texts = [rows("SELECT %s::text", [value])[1][0][0] for value in (1, True, 1.0)]
+    assert texts == ["1", "true", "1.0"]
+    assert all(query["sql"].startswith("SELECT") for query in logged)
+    assert cache.stats().hits
