@@ -58,8 +58,11 @@ class Call:
                 return await self._run_only()
         if not record.policy.admits(self._key, self._began):
             # Waiting for a new pin, or even importing one, would cost more than it could save.
-            if alone and not record.nests:
-                tx.drop_pins()
+            # But the calls that come after it, or from within it, may well hit.
+            if record.nests:
+                await tx.take_pins()
+            elif not alone:
+                tx.take_pins_at_hand()
             tx.go_direct("the policy found that caching does not pay here")
         elif (era := await tx.take_pins()) and not tx.uncached_because:
             self._era, self._scoped_key = era, tx.scope + self._key
@@ -79,6 +82,9 @@ class Call:
             return value
         if self._parent and self._parent.is_computing(self._key):
             return await self._fetch_or_compute(fetched, leading=False)  # never wait for ourselves
+        if tx.session and tx.session.starves_others():
+            # Whoever we waited for might be waiting for our connection.
+            return await self._fetch_or_compute(fetched, leading=False)
 
         flight: Future[Version | _NoVersion] = Future()
         for _ in range(_WAITS + 1):
@@ -99,12 +105,16 @@ class Call:
     async def _fetch_or_compute(self, answer: Answer | None, leading: bool) -> Any:
         tx, era, key, nodes = self._tx, self._era, self._scoped_key, self._tx.runtime.nodes
         shared = bool(nodes) and self._record.policy.uses_nodes(nodes.round_trip)
-        # If this task is cancelled in mid-look-up, a claim may be granted that it never sees.
-        claimed = answer is None and shared and leading
+        # If this task is cancelled in mid-look-up, a claim may be granted after it has gone.
+        asked: Future[Answer] = Future()
+
+        def ask() -> Answer:
+            asked.set_result(nodes.lookup(era.name, key, tx, leading))
+            return asked.result()
+
         try:
             if answer is None and shared:
-                answer = await self._io.block(nodes.lookup, era.name, key, tx, leading)
-                claimed = answer.claim == CLAIM_YOURS
+                answer = await self._io.block(ask)
             if answer and (entry := answer.entry):
                 with era.lock:
                     known = Interval(entry.first, entry.last)
@@ -115,8 +125,13 @@ class Call:
                     return value
             return await self._compute(self._cause(answer), shared)
         finally:
-            if claimed and not isinstance(self._outcome, Version):
-                nodes.release(era.name, key, failed=self._outcome is _NoVersion.FAILED)
+            if not isinstance(self._outcome, Version):
+                asked.add_done_callback(self._release_claim)
+
+    def _release_claim(self, asked: Future[Answer]) -> None:
+        if asked.result().claim == CLAIM_YOURS:
+            failed = self._outcome is _NoVersion.FAILED
+            self._tx.runtime.nodes.release(self._era.name, self._scoped_key, failed)
 
     def _cause(self, answer: Answer | None) -> Miss:
         if answer and answer.cause and answer.cause is not Miss.COMPULSORY:
@@ -153,7 +168,8 @@ class Call:
             if shared:
                 tx.runtime.nodes.put(era.name, self._outcome, known)
         now = perf_counter()
-        record.policy.record_miss(cause, not result.reason, cost, now - self._began - cost, now)
+        overhead = now - self._began - cost
+        record.policy.record_miss(self._key, cause, not result.reason, cost, overhead, now)
         return result.value
 
     async def _use(self, version: Version) -> Any:

@@ -28,12 +28,16 @@ class Config:
 
     def __post_init__(self) -> None:
         check_policy(self.policy)
-        if not 0 <= self.verify <= 1:
+        for name in ("dsn", "pincushion", "secret"):
+            if not isinstance(value := getattr(self, name), str | None):
+                raise InvalidArgument(f"{name} must be a string, not {type(value).__name__}.")
+        if self.enabled not in (None, True, False):
+            raise InvalidArgument(f"enabled={self.enabled!r} must be True, False or None.")
+        if not (isinstance(self.verify, int | float) and 0 <= self.verify <= 1):
             raise InvalidArgument(f"verify={self.verify!r} must be a fraction from 0 to 1.")
-        if self.pool_size < 1:
-            raise InvalidArgument(f"pool_size={self.pool_size!r} must be at least 1.")
-        if self.near_cache_bytes < 0:
-            raise InvalidArgument(f"near_cache_bytes={self.near_cache_bytes!r} is negative.")
+        for name, least in (("pool_size", 1), ("near_cache_bytes", 0)):
+            if not (isinstance(value := getattr(self, name), int) and value >= least):
+                raise InvalidArgument(f"{name}={value!r} must be an integer, at least {least}.")
 
     def is_enabled(self) -> bool:
         if self.enabled is not None:

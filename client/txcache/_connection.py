@@ -16,6 +16,7 @@ from psycopg.rows import TupleRow
 from txcache import _reports
 from txcache._errors import SnapshotLost
 from txcache._escapes import OwnConnection
+from txcache._frame import Awaited
 from txcache._io import run
 from txcache._reports import Report
 from txcache_core.errors import Error
@@ -26,10 +27,14 @@ if TYPE_CHECKING:
 
 class Tracked(OwnConnection):
     pgconn: pq.abc.PGconn
+    row_factory: Any
+    prepare_threshold: Any
     #: The transaction that has this connection, except while it runs its own commands on it.
     owner: "Session | None" = None
     #: The schema and settings under which its prepared statements were parsed.
-    prepared_under: object = None
+    prepared_under: tuple[int, object] | None = None
+    #: Whether a pooler hands its transactions to different backends, which share no state.
+    behind_pooler = False
     #: Those of the statement being run.
     parameters: object = _reports.UNSEEN
     reports: list[Report]
@@ -38,6 +43,11 @@ class Tracked(OwnConnection):
     def will_retry(self) -> bool:
         """Whether the statement came through our cursor, which can run it again at a new pin."""
         return self.parameters is not _reports.UNSEEN
+
+    def distrust_prepared_statements(self) -> None:
+        """Use none for the rest of this transaction, and drop them before the next."""
+        self.prepared_under = (-1, None)
+        self.prepare_threshold = None
 
     def collect_reports(self: Any) -> None:
         reports = self.reports = []
@@ -102,17 +112,18 @@ class AsyncCursor(_TrackedCursor, psycopg.AsyncCursor[Any]):
 async def _execute(
     cursor: _TrackedCursor, execute: Any, query: Any, params: Any, options: dict[str, Any]
 ) -> None:
-    async with cursor._session().lock:
-        session, connection = cursor._session(), cursor.connection
-        while True:
-            connection.parameters = query if params is None else params
-            try:
-                await session.io.result(execute(query, params, **options))
-                return
-            except SnapshotLost as lost:
-                await session.restart(lost)
-            finally:
-                connection.parameters = _reports.UNSEEN
+    with Awaited(is_query=True):
+        async with cursor._session().lock:
+            session, connection = cursor._session(), cursor.connection
+            while True:
+                connection.parameters = query if params is None else params
+                try:
+                    await session.io.result(execute(query, params, **options))
+                    return
+                except SnapshotLost as lost:
+                    await session.restart(lost)
+                finally:
+                    connection.parameters = _reports.UNSEEN
 
 
 class Connection(Tracked, psycopg.Connection[TupleRow]):

@@ -6,6 +6,7 @@ wrappers only watch, and outside a cacheable call they cost one context-variable
 """
 
 import functools
+import os
 import threading
 import warnings
 from collections.abc import Callable
@@ -65,6 +66,7 @@ def install() -> None:
     _wrap(psycopg.AsyncConnection, "wait", _watch_query)
     _wrap(threading.Thread, "start", _watch_start)
     _wrap(ThreadPoolExecutor, "submit", _watch_submit)
+    os.register_at_fork(after_in_parent=_watch_fork)
 
 
 def _wrap(owner: type, name: str, watcher: Callable[..., Any]) -> None:
@@ -83,6 +85,11 @@ def _watch_query(frame: Frame, connection: object, *rest: Any) -> tuple[Any, ...
     if not isinstance(connection, OwnConnection):
         report(frame, "queries through a connection of its own")
     return connection, *rest
+
+
+def _watch_fork() -> None:
+    if frame := responsible_frame():
+        report(frame, "forks a process, whose queries cannot be followed")
 
 
 def _watch_start(frame: Frame, thread: threading.Thread) -> tuple[Any, ...]:

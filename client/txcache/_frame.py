@@ -7,6 +7,9 @@ if TYPE_CHECKING:
     from txcache._function import Function
     from txcache._read_only import ReadOnly
 
+QUERY_FAILED = "a query failed or was cancelled"
+_ACCIDENTS = (TimeoutError, MemoryError, RecursionError)
+
 
 class Premise(Protocol):
     """Something beside tags that a value rests on. It is pickled into the entry."""
@@ -50,12 +53,17 @@ class Frame:
         self.notes: list[dict[str, Any]] = []
         #: Why the result must not be stored.
         self.reason: str | None = None
-        self.running_children: set[Frame] = set()
+        self.running_children: set[Frame | Awaited] = set()
         if parent:
             parent.running_children.add(self)
 
     def spoil(self, reason: str) -> None:
         self.reason = self.reason or reason
+
+    def spoil_if_accidental(self, error: BaseException) -> None:
+        """Other exceptions follow from what was read, so a caller that catches one is cached."""
+        if isinstance(error, _ACCIDENTS) or not isinstance(error, Exception):
+            self.spoil(f"a call within it ended in {type(error).__name__}")
 
     def is_computing(self, key: bytes) -> bool:
         frame: Frame | None = self
@@ -65,7 +73,7 @@ class Frame:
 
     def finish(self) -> None:
         if self.running_children:
-            self.spoil("it returned while a cacheable call that it had started was still running")
+            self.spoil("it returned while a call or query that it had started was still running")
         if parent := self.parent:
             parent.reads += self.reads
             parent.premises += self.premises
@@ -73,6 +81,31 @@ class Frame:
             if self.reason:
                 parent.spoil(self.reason)
             parent.running_children.discard(self)
+
+
+class Awaited:
+    """Surrounds work done for the running call, with its waits for a pin, a node or a connection.
+
+    If the call gives up on that work, what it returns says nothing about the database.
+    """
+
+    __slots__ = ("_frame", "_is_query")
+
+    def __init__(self, is_query: bool) -> None:
+        self._frame = current_frame.get()
+        self._is_query = is_query
+
+    def __enter__(self) -> None:
+        if self._frame:
+            self._frame.running_children.add(self)
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if frame := self._frame:
+            if error is not None and self._is_query:
+                frame.spoil(QUERY_FAILED)
+            elif error is not None:
+                frame.spoil_if_accidental(error)
+            frame.running_children.discard(self)
 
 
 #: A context variable, so that each asyncio task has a stack of its own.

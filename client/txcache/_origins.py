@@ -1,6 +1,7 @@
 """Inputs from outside the database, which a cacheable function can declare."""
 
 import hashlib
+import inspect
 import os
 import time
 from collections.abc import Callable
@@ -24,7 +25,12 @@ class File:
     """A file that the function reads. Its content counts, and so does its absence."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InvalidArgument(f"A File origin takes a path, not {path!r}.")
         self._path = os.path.abspath(path)
+
+    def __str__(self) -> str:
+        return f"file {self._path}"
 
     def _observe(self) -> "Observation":
         return Observation("file", self._path, _file_state(self._path))
@@ -34,10 +40,13 @@ class Token:
     """An outside input whose version `read()` gives. Each name stands for one input."""
 
     def __init__(self, name: str, read: Callable[[], object]) -> None:
-        if not callable(read):
-            raise InvalidArgument(f"Token {name!r} needs a function that gives its version.")
+        if not callable(read) or inspect.iscoroutinefunction(read):
+            raise InvalidArgument(f"Token {name!r} needs a plain function that gives its version.")
         self._name = name
         self._read = _tokens[name] = read
+
+    def __str__(self) -> str:
+        return f"token {self._name}"
 
     def _observe(self) -> "Observation":
         _tokens[self._name] = self._read

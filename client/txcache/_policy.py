@@ -10,14 +10,20 @@ from txcache_core.store import Miss
 
 #: No decision is made on fewer misses than this.
 _EVIDENCE = 32
+#: One bulk write makes every key miss once. Only keys that miss again show that storing is futile.
+_REPEATS = 8
 _SAMPLE_KEYS = 4
 _SAMPLE_MISSES = 8
 _SAMPLE_HITS = 3
 _FIRST_PAUSE_CALLS = 128
 _LONGEST_PAUSE_CALLS = 2048
 _PAUSE_SECONDS = 2.0
-#: Sampled keys that have not come round again in this many calls make way for others.
-_SAMPLE_PATIENCE_CALLS = 4096
+#: Sampled keys that have not come round again in this many calls make way for others. It doubles
+#: each time, since the more keys there are, the longer each takes to come round.
+_FIRST_PATIENCE_CALLS = 4096
+_LONGEST_PATIENCE_CALLS = 2**18
+#: A cheap function still asks a node once in this many runs, to learn what asking costs now.
+_NODE_SAMPLE_RUNS = 128
 
 _INVALIDATED = "its results are invalidated before they are reused"
 _UNCACHEABLE = "its results cannot be cached"
@@ -32,8 +38,10 @@ class Policy:
         self._cost = 0.0  # seconds to run the function
         self._overhead = 0.0  # seconds that caching adds to a miss
         self._pause_calls = _FIRST_PAUSE_CALLS
+        self._patience_calls = _FIRST_PATIENCE_CALLS
         self._skipped = 0
         self._sample_at = 0.0
+        self._sampled_at_call = 0
         self._sample: set[bytes] = set()
         self._start_window()
 
@@ -44,8 +52,11 @@ class Policy:
         self._skipped += 1
         if self._skipped < self._pause_calls and now < self._sample_at:
             return False
-        if not self._sample or self._skipped % _SAMPLE_PATIENCE_CALLS == 0:
+        if self._sample and self._skipped - self._sampled_at_call > self._patience_calls:
+            self._patience_calls = min(2 * self._patience_calls, _LONGEST_PATIENCE_CALLS)
             self._sample = set()
+        if not self._sample:
+            self._sampled_at_call = self._skipped
             self._start_window()
         # Following a few keys shows whether they are reused, however many others there are.
         if len(self._sample) < _SAMPLE_KEYS:
@@ -53,10 +64,10 @@ class Policy:
         return key in self._sample
 
     def uses_nodes(self, round_trip: float) -> bool:
-        return not self._adaptive or self._runs < _EVIDENCE or self._cost >= round_trip
+        return not self._is_cheaper_than(round_trip) or self._runs % _NODE_SAMPLE_RUNS == 0
 
     def record_miss(
-        self, cause: Miss, stored: bool, cost: float, overhead: float, now: float
+        self, key: bytes, cause: Miss, stored: bool, cost: float, overhead: float, now: float
     ) -> None:
         if not self._adaptive:
             return
@@ -65,7 +76,8 @@ class Policy:
         self._overhead = running_average(self._overhead, overhead)
         self._misses += 1
         self._uncacheable += not stored
-        self._invalidated += stored and cause in (Miss.STALENESS, Miss.CONSISTENCY)
+        if stored and cause in (Miss.STALENESS, Miss.CONSISTENCY):
+            self._count_invalidation(hash(key))
 
         if self._suspended_because == _UNCACHEABLE and stored:
             self._resume()
@@ -75,26 +87,42 @@ class Policy:
                 self._pause(now)
         elif (wasted := self._invalidated + self._uncacheable) >= _EVIDENCE:
             hits = self._hits()
-            if 2 * hits < wasted and hits * self._cost < wasted * self._overhead:
-                mostly_invalidated = self._invalidated > self._uncacheable
-                self._suspended_because = _INVALIDATED if mostly_invalidated else _UNCACHEABLE
-                self._pause(now)
-            self._start_window()
+            if 2 * hits >= wasted or hits * self._cost >= wasted * self._overhead:
+                self._start_window()
+            elif self._uncacheable >= self._invalidated:
+                self._suspend(_UNCACHEABLE, now)
+            elif self._repeats >= _REPEATS:
+                self._suspend(_INVALIDATED, now)
 
     def describe(self, round_trip: float) -> str:
         if not self._adaptive:
             return "always cached"
         if self._is_suspended():
             return f"suspended, and sampled: {self._suspended_because}"
-        if not self.uses_nodes(round_trip):
+        if self._is_cheaper_than(round_trip):
             return "cached in this process only: running it is cheaper than asking a node"
         return "cached"
+
+    def _is_cheaper_than(self, round_trip: float) -> bool:
+        return self._runs >= _EVIDENCE and self._cost < round_trip
 
     def _is_suspended(self) -> bool:
         # Hits take a fast path that does not come by here, so they are noticed after the fact.
         if self._suspended_because and self._sample and self._hits() >= _SAMPLE_HITS:
             self._resume()
         return self._suspended_because is not None
+
+    def _count_invalidation(self, key: int) -> None:
+        self._invalidated = count = self._invalidated + 1
+        if key in self._watched:
+            self._repeats += 1
+        elif count - (1 << count.bit_length() - 1) < _REPEATS:
+            self._watched.add(key)  # a few more each time the count doubles
+
+    def _suspend(self, reason: str, now: float) -> None:
+        self._suspended_because = reason
+        self._pause(now)
+        self._start_window()
 
     def _pause(self, now: float) -> None:
         self._skipped = 0
@@ -104,11 +132,13 @@ class Policy:
     def _resume(self) -> None:
         self._suspended_because = None
         self._pause_calls = _FIRST_PAUSE_CALLS
+        self._patience_calls = _FIRST_PATIENCE_CALLS
         self._start_window()
 
     def _start_window(self) -> None:
         self._hits_before = self._counters.hits
-        self._misses = self._invalidated = self._uncacheable = 0
+        self._misses = self._invalidated = self._uncacheable = self._repeats = 0
+        self._watched: set[int] = set()
 
     def _hits(self) -> int:
         return self._counters.hits - self._hits_before

@@ -2,9 +2,11 @@
 
 import asyncio
 import time
+import weakref
 from typing import Any
 
 import psycopg
+from psycopg.rows import tuple_row
 from psycopg_pool import AsyncConnectionPool, ConnectionPool, PoolTimeout
 
 from txcache._connection import AsyncConnection, AsyncCursor, Connection, Cursor
@@ -19,6 +21,8 @@ class Pool:
         self._dsn = dsn
         self._io = io
         self.loop = asyncio.get_running_loop() if io.is_async else None
+        self._cursor_factory = AsyncCursor if io.is_async else Cursor
+        self._connections: weakref.WeakSet[Any] = weakref.WeakSet()
         options: dict[str, Any] = {
             "name": "txcache",
             "open": False,
@@ -27,10 +31,7 @@ class Pool:
             "num_workers": 1,
             # Soon giving up on a database that is down avoids a long back-off once it is up.
             "reconnect_timeout": _ATTEMPT_SECONDS,
-            "kwargs": {
-                "autocommit": True,
-                "cursor_factory": AsyncCursor if io.is_async else Cursor,
-            },
+            "kwargs": {"autocommit": True, "cursor_factory": self._cursor_factory},
         }
         self._pool: Any = (
             AsyncConnectionPool(
@@ -65,9 +66,14 @@ class Pool:
 
     async def give_back(self, connection: Any) -> None:
         connection.owner = None
+        connection.row_factory, connection.cursor_factory = tuple_row, self._cursor_factory
         if connection.pgconn.transaction_status != psycopg.pq.TransactionStatus.IDLE:
             connection.pgconn.finish()
         await self._io.result(self._pool.putconn(connection))
+
+    def is_exhausted(self) -> bool:
+        stats: dict[str, int] = self._pool.get_stats()
+        return not stats["pool_available"] and stats["pool_size"] >= stats["pool_max"]
 
     async def renew(self) -> None:
         """Replace every connection."""
@@ -76,12 +82,20 @@ class Pool:
     async def close(self) -> None:
         await self._io.result(self._pool.close())
 
+    def close_from_outside(self) -> None:
+        """Close the pool of an event loop that is not the caller's, and may have ended."""
+        if self.loop and not self.loop.is_closed():
+            self.loop.call_soon_threadsafe(lambda: asyncio.ensure_future(self.close()))
+            return
+        for connection in self._connections:
+            connection.pgconn.finish()
+
     async def _configure(self, connection: Any) -> None:
+        self._connections.add(connection)
         connection.collect_reports()
         (result,) = await self._io.result(connection.batch(b"SELECT pg_catalog.pg_backend_pid()"))
         if not result.ntuples or int(result.get_value(0, 0)) != connection.pgconn.backend_pid:
-            # A pooler hands our transactions to different backends, which share no statements.
-            connection.prepare_threshold = None
+            connection.behind_pooler = True
 
     def _try_connecting(self) -> None:
         stats = self._pool.get_stats()

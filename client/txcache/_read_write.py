@@ -4,6 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 import psycopg
+from psycopg.pq import TransactionStatus
 
 from txcache._options import Settings
 from txcache._runtime import Runtime
@@ -14,6 +15,8 @@ from txcache_protos import clock
 
 #: Later than any snapshot, so only a pin taken after the reader began can meet it.
 _UNKNOWN_POSITION = 2**64 - 1
+#: A plain SET outlives its commit, and would reach whoever gets the connection next.
+_RESET = b";RESET SESSION AUTHORIZATION;RESET ROLE;RESET ALL"
 
 
 class WritingSession(Session):
@@ -33,15 +36,18 @@ class WritingSession(Session):
         """The cache holds no uncommitted state, so it has nothing for this transaction."""
 
     async def commit(self) -> None:
+        connection = self._about_to_end()
+        # A pooler's session is not ours to reset.
+        reset = _RESET if connection and not connection.behind_pooler else b""
         try:
             # A snapshot taken after the commit sees it, and all that the transaction saw.
-            results = await self.end(b"COMMIT;" + CURRENT_SNAPSHOT)
+            results = await self.end(b"COMMIT;" + CURRENT_SNAPSHOT + reset)
         finally:
             self.runtime.committed_at = clock.now()
         if not results:
             return
         raise_any_error(results[:1])
-        known = len(results) == 2 and not failed(results[1])
+        known = len(results) > 1 and not failed(results[1])
         self.timestamp = Timestamp(position_in(results[1]) if known else _UNKNOWN_POSITION)
         if results[0].command_status == b"ROLLBACK":
             raise Error(
@@ -50,7 +56,15 @@ class WritingSession(Session):
             )
 
     async def roll_back(self) -> None:
+        self._about_to_end()
         with suppress(psycopg.OperationalError):
             results = await self.end(b"ROLLBACK;" + CURRENT_SNAPSHOT)
             if len(results) == 2 and not failed(results[1]):
                 self.timestamp = Timestamp(position_in(results[1]))
+
+    def _about_to_end(self) -> Any:
+        connection = self.connection_in_use
+        if connection and connection.pgconn.transaction_status == TransactionStatus.INERROR:
+            # The failure may be a prepared statement's, outdated by DDL that no tick told us of.
+            connection.distrust_prepared_statements()
+        return connection

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import psycopg
 from psycopg import errors
+from psycopg.rows import tuple_row
 
 from txcache import _escapes
 from txcache._connection import Tracked
 from txcache._errors import SnapshotLost
+from txcache._frame import QUERY_FAILED
 from txcache._session import CURRENT_SNAPSHOT, Session, failed, position_in, raise_any_error
 
 if TYPE_CHECKING:
@@ -17,7 +19,8 @@ if TYPE_CHECKING:
 
 _BEGIN = b"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 _SNAPSHOT_TOO_OLD = "72000"
-_STALE = object()
+#: The settings that decide what a literal means, of those that the server reports unasked.
+_PARSING = (b"TimeZone", b"DateStyle", b"IntervalStyle", b"standard_conforming_strings")
 
 
 class ReadingSession(Session):
@@ -28,6 +31,8 @@ class ReadingSession(Session):
         self._tx = tx
         #: The position of the snapshot, if it is not a pin's.
         self.position: int | None = None
+        #: The parsing settings it began with, if no reports will come to tell of a SET.
+        self._parsing: list[bytes | None] | None = None
 
     async def begin(self, connection: Any) -> None:
         while await self._tx.take_pins():
@@ -38,6 +43,7 @@ class ReadingSession(Session):
         results = await self.io.result(connection.batch(commands))
         raise_any_error(results)
         self.position = position_in(results[1])
+        self._parsing = _parsing_of(connection)
 
     async def restart(self, lost: SnapshotLost) -> None:
         self._tx.move_on(lost)
@@ -56,7 +62,12 @@ class ReadingSession(Session):
 
     def statement(self, connection: Tracked) -> AbstractContextManager[None]:
         self.check_usable(connection)
+        self._notice_untracked_set(connection)
         return _Statement(self._tx, connection)
+
+    def _notice_untracked_set(self, connection: Any) -> None:
+        if self._parsing and not connection.closed and _parsing_of(connection) != self._parsing:
+            connection.distrust_prepared_statements()
 
     async def _begin_at_pin(self, connection: Any) -> bool:
         tx = self._tx
@@ -106,7 +117,7 @@ class _Statement:
         for report in reports:
             if report.ends_caching:
                 tx.stop_caching(report.body)
-                connection.prepared_under = _STALE
+                connection.distrust_prepared_statements()
 
         lost = _as_snapshot_lost(error, connection) if error else None
         if reports or not lost:
@@ -118,9 +129,11 @@ class _Statement:
             for report in reports:
                 report.charge_to(frame, connection.parameters)
             if error:
-                frame.spoil("a query failed or was cancelled")
+                frame.spoil(QUERY_FAILED)
             elif not reports or connection.pgconn.pipeline_status:
                 frame.spoil("a query was streamed, pipelined or otherwise not tracked")
+            elif connection.row_factory is not tuple_row:
+                frame.spoil("the connection's row_factory was changed; give it to a cursor instead")
 
         if lost:
             raise lost from error
@@ -130,11 +143,15 @@ class _Statement:
             )
 
 
+def _parsing_of(connection: Tracked) -> list[bytes | None]:
+    return [*map(connection.pgconn.parameter_status, _PARSING)]
+
+
 def _as_snapshot_lost(error: BaseException, connection: Tracked) -> SnapshotLost | None:
     if not isinstance(error, psycopg.Error):
         return None
     if error.diag.source_function == "RevalidateCachedQuery":
-        connection.prepared_under = _STALE  # a table's columns changed under a prepared statement
+        connection.distrust_prepared_statements()  # a table's columns changed under one
     elif error.sqlstate != _SNAPSHOT_TOO_OLD:
         return None
     return SnapshotLost(f"The schema has changed: {error.diag.message_primary}. Run it again.")

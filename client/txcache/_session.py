@@ -23,6 +23,8 @@ CURRENT_SNAPSHOT = b"SELECT pg_catalog.pg_current_snapshot()"
 _IDLE = pq.TransactionStatus.IDLE
 _FATAL_ERROR = pq.ExecStatus.FATAL_ERROR
 _CONNECTION_ATTEMPTS = 3
+_PREPARE_THRESHOLD = 5  # psycopg's own default
+_ENDED = "This transaction has ended. Query inside its `with` block."
 
 
 class Session:
@@ -44,11 +46,15 @@ class Session:
         if self.connection_in_use is None or self.runtime.forked:
             async with self.lock:
                 if self.ended:
-                    raise Error("This transaction has ended. Query inside its `with` block.")
+                    raise Error(_ENDED)
                 self._pool = self.runtime.pool(self.writable)
                 if self.connection_in_use is None:
                     await self._take_and_begin()
         return self.connection_in_use
+
+    def starves_others(self) -> bool:
+        """Whether it holds a connection when no more are to be had."""
+        return self.connection_in_use is not None and self._pool.is_exhausted()
 
     async def begin(self, connection: Any) -> None:
         raise NotImplementedError
@@ -70,6 +76,12 @@ class Session:
             async with self.lock:
                 if (connection := self.connection_in_use) is None:
                     return []
+                if connection.lock.locked():
+                    # Only our caller could finish the stream, so waiting would be for ever.
+                    raise psycopg.OperationalError(
+                        "The transaction was rolled back, because a stream() or copy() was still"
+                        " open at its end. Finish or close it inside the `with` block."
+                    )
                 results: list[PGresult] = await self.io.result(connection.batch(commands))
                 return results
         finally:
@@ -82,17 +94,17 @@ class Session:
 
         PostgreSQL does not parse it again for a table that now shadows another, or a time zone.
         """
-        parsing = [
-            setting
-            for setting in self.settings
-            if "." not in setting[0] and setting[0] not in ("role", "search_path")
-        ]
-        under = (self.runtime.feed.schema_epoch, parsing)
-        if connection.prepared_under not in (None, under):
+        epoch = self.runtime.feed.schema_epoch
+        under = (epoch, [setting for setting in self.settings if "." not in setting[0]])
+        if connection.prepared_under and connection.prepared_under[0] != epoch:
             # psycopg drops its prepared statements when it rolls back.
             await self.io.result(connection.batch(b"BEGIN"))
             await self.io.result(connection.rollback())
-        connection.prepared_under = under
+            connection.prepared_under = None
+        connection.prepared_under = connection.prepared_under or under
+        # Under other settings it is cheaper to do without them than to drop them at each switch.
+        usable = connection.prepared_under == under and not connection.behind_pooler
+        connection.prepare_threshold = _PREPARE_THRESHOLD if usable else None
 
     def applying_settings(self, connection: Any) -> list[bytes]:
         if not self.settings:
@@ -123,6 +135,8 @@ class Session:
             connection = await self._pool.take()
             try:
                 await self.begin(connection)
+                if self.ended:  # Its block may have been cancelled, and will not give this back.
+                    raise Error(_ENDED)
             except BaseException as error:
                 died = connection.broken and isinstance(error, psycopg.Error)
                 await self._pool.give_back(connection)

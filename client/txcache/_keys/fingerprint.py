@@ -139,6 +139,8 @@ class _Walk:
         elif key := cacheable_inside(value):
             self._by_code.add(id(_innermost(key.function)))
             self._add(label, "version", lambda: key.version)
+            if key.origins:
+                self._add(label, "origins", lambda: ("name", ", ".join(key.origins)))
             self._add(label, "wraps", partial(self._values.encode, key.function), in_closure=True)
         elif id(value) not in self._by_code and (library := library_of(value.__globals__)):
             self._library_function(label, value, library)

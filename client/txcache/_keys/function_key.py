@@ -1,6 +1,6 @@
 """The key of a call: the digest of the function, followed by its arguments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from marshal import dumps
 from typing import Any
@@ -30,15 +30,23 @@ class FunctionKey:
     lock, so a fork cannot leave one held; threads that race merely hash twice.
     """
 
-    __slots__ = ("_contexts", "_hashed", "function", "version")
+    __slots__ = ("_contexts", "_hashed", "function", "origins", "version")
 
-    def __init__(self, function: Callable[..., Any], *, version: str | None = None) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        version: str | None = None,
+        origins: Iterable[str] = (),
+    ) -> None:
         if not callable(function):
             raise TypeError(f"only a callable can be cached, not {type(function).__qualname__}")
         if version is not None and type(version) is not str:
             raise TypeError(f'version must be a string such as "2", not {version!r}')
         self.function = function
         self.version = version
+        #: Their names. An entry stored before one was declared would never notice it change.
+        self.origins = sorted(set(origins))
         self._hashed: _Hashed | None = None
         self._contexts: tuple[_Hashed, ...] = ()
 
@@ -75,8 +83,9 @@ class FunctionKey:
                 return hashed
         result = fingerprint(self.function, decorated=True)
         version = Part("version", self.version and ("name", self.version))
-        digest = digest_of((result.digest, self.version))
-        parts = [version, *result.parts]
+        digest = digest_of((result.digest, self.version, self.origins))
+        origins = [Part("origins", ("name", ", ".join(self.origins)))] if self.origins else []
+        parts = [version, *origins, *result.parts]
         hashed = _Hashed(result.watch.compile(), digest, binding_of(self.function), parts)
         self._hashed = hashed
         if result.watch.is_contextual:
