@@ -1,0 +1,185 @@
+"""A function that reads behind the cache's back is tracked, or warned of and not stored."""
+
+import asyncio
+import contextvars
+import os
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import psycopg
+import pytest
+
+import txcache
+from tests.client.support import BALANCE, fresh, hits_and_misses, scalar, set_balance
+
+
+def read(source):
+    return source.execute(BALANCE, (1,)).fetchone()[0]
+
+
+def in_a_thread(work):
+    results = []
+    thread = threading.Thread(target=lambda: results.append(work()))
+    thread.start()
+    thread.join()
+    return results[0]
+
+
+def assert_warned_and_never_stale(cache, db, work):
+    @cache.cacheable
+    def sneaky():
+        return work()
+
+    for value in (1, 2):
+        set_balance(db, 1, value)
+        with pytest.warns(txcache.CacheWarning, match="sneaky"), cache.read_only(staleness=0):
+            assert sneaky() == value
+    assert cache.stats().functions[sneaky.__qualname__].not_stored == 2
+
+
+def test_a_connection_of_its_own(blocking, db):
+    assert_warned_and_never_stale(blocking, db, lambda: read(db))
+
+
+def test_another_cache(blocking, connect, db):
+    other = connect(txcache.Cache)
+    assert_warned_and_never_stale(blocking, db, lambda: read(other))
+
+
+def test_a_transaction_of_its_own(blocking, db):
+    def work():
+        with blocking.read_only(staleness=0):
+            return blocking.query(BALANCE, (1,))[0][0]
+
+    assert_warned_and_never_stale(blocking, db, work)
+
+
+@pytest.mark.parametrize("through", ["cache", "connection"])
+def test_a_thread_that_it_starts(blocking, db, through):
+    source = blocking if through == "cache" else db
+    assert_warned_and_never_stale(blocking, db, lambda: in_a_thread(lambda: read(source)))
+
+
+def test_a_thread_that_only_gets_a_hit(blocking):
+    @blocking.cacheable
+    def inner():
+        return read(blocking)
+
+    @blocking.cacheable
+    def outer():
+        return in_a_thread(inner)
+
+    inner()
+    with pytest.warns(txcache.CacheWarning, match="outer queries from a thread"):
+        assert outer() == 100
+    assert blocking.stats().not_stored == 1
+
+
+def test_a_pool_of_threads_that_was_already_running(blocking, db):
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()
+        assert_warned_and_never_stale(blocking, db, lambda: pool.submit(read, blocking).result())
+        with warnings.catch_warnings(action="error"):
+            assert pool.submit(read, blocking).result() == 2
+
+
+def test_a_process_that_it_forks(blocking, db):
+    def work():
+        if (child := os.fork()) == 0:
+            os._exit(read(blocking))
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+
+    assert_warned_and_never_stale(blocking, db, work)
+
+
+@pytest.mark.filterwarnings("error")
+def test_threads_in_a_copy_of_its_context_are_tracked(blocking, db):
+    def balance(account):
+        return blocking.execute(BALANCE, (account,)).fetchone()[0]
+
+    @blocking.cacheable
+    def total():
+        with ThreadPoolExecutor(4) as pool:
+            jobs = [pool.submit(contextvars.copy_context().run, balance, n) for n in range(1, 9)]
+        return sum(job.result() for job in jobs)
+
+    for expected in (800, 800, 700):
+        if expected == 700:
+            set_balance(db, 5, 0)
+        with blocking.read_only(staleness=0):
+            assert total() == expected
+    assert hits_and_misses(blocking, total) == (1, 2)
+
+
+@pytest.mark.filterwarnings("error")
+async def test_a_thread_that_never_queries_is_no_obstacle(aio):
+    @aio.cacheable
+    async def rendered():
+        return await asyncio.to_thread(str, await scalar(aio, BALANCE, (1,)))
+
+    assert await fresh(aio, rendered) == await fresh(aio, rendered) == "100"
+    assert hits_and_misses(aio, rendered) == (1, 1)
+
+
+async def test_an_async_connection_of_its_own(aio, stack):
+    @aio.cacheable
+    async def sneaky(dsn):
+        async with await psycopg.AsyncConnection.connect(dsn) as connection:
+            return await scalar(connection, BALANCE, (1,))
+
+    with pytest.warns(txcache.CacheWarning, match="sneaky queries through a connection of its own"):
+        assert await sneaky(stack.dsn) == 100
+    assert aio.stats().not_stored == 1
+
+
+def named_cursor(connection):
+    with connection.cursor("named") as cursor:
+        return read(cursor)
+
+
+def streamed(connection):
+    (row,) = connection.cursor().stream(BALANCE, (1,))
+    return row[0]
+
+
+def copied(connection):
+    with connection.cursor().copy(f"COPY ({BALANCE}) TO STDOUT", (1,)) as copy:
+        (row,) = copy.rows()
+    return int(row[0])
+
+
+def pipelined(connection):
+    with connection.pipeline():
+        return read(connection)
+
+
+def many(connection):
+    cursor = connection.cursor()
+    cursor.executemany(BALANCE, [(1,), (2,)], returning=True)
+    return cursor.fetchone()[0]
+
+
+def client_side(connection):
+    return read(psycopg.ClientCursor(connection))
+
+
+def second_statement(connection):
+    cursor = connection.execute("SELECT 1; SELECT balance FROM accounts WHERE id = 1")
+    cursor.nextset()
+    return cursor.fetchone()[0]
+
+
+@pytest.mark.parametrize(
+    "way", [named_cursor, streamed, copied, pipelined, many, client_side, second_statement]
+)
+def test_every_way_of_using_the_connection_is_right(blocking, db, way):
+    @blocking.cacheable
+    def balance():
+        with blocking.read_only() as tx:
+            return way(tx.connection)
+
+    for value in (1, 2):
+        set_balance(db, 1, value)
+        with blocking.read_only(staleness=0):
+            assert balance() == balance() == value
