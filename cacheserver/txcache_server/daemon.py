@@ -6,12 +6,19 @@ from collections.abc import Callable
 
 from txcache_core.errors import Error
 from txcache_protos.address import split_address
+from txcache_protos.bulletin import MAX_REPLAY_BYTES
+from txcache_protos.publisher import Publisher
 from txcache_protos.server import Server
 from txcache_protos.subscription import Subscription
 from txcache_protos.v1 import node_pb2
 from txcache_server.config import Config
+from txcache_server.relay import Relay
 from txcache_server.service import NodeService
 from txcache_server.shelf import Shelf
+
+#: Often enough that a client's lease, passed on by us, still arrives within the pins' grace.
+_HEARTBEAT_SECONDS = 0.2
+_MAX_SUBSCRIBERS = 500
 
 
 class Node:
@@ -21,8 +28,11 @@ class Node:
         address = config.advertise or self._server.address
         if split_address(address)[0] in ("0.0.0.0", "::"):
             raise Error(f"Clients cannot connect to {address}. Name this node with --advertise.")
-        self._shelf = Shelf(address, config.max_bytes)
-        self._subscription = Subscription(config.pincushion, config.security, self._shelf)
+        self._relay = Relay(min(config.max_bytes // 50, MAX_REPLAY_BYTES))
+        self._shelf = Shelf(address, config.max_bytes, self._relay)
+        self._subscription = Subscription(
+            config.pincushion, config.security, self._shelf, _HEARTBEAT_SECONDS
+        )
 
     async def run(self) -> None:
         """Until cancelled."""
@@ -31,16 +41,25 @@ class Node:
         service = NodeService(self._shelf)
         descriptor = node_pb2.DESCRIPTOR.services_by_name["Node"]
         self._server.add(descriptor, {"Exchange": service.exchange})
+        publisher = Publisher(self._relay.bulletin, _MAX_SUBSCRIBERS, relay_after=None)
+        publisher.add_to(self._server)
         await self._server.grpc.start()
         self._subscription.start()
-        announcing = asyncio.create_task(self._announce())
+        chores = asyncio.gather(self._announce(), self._pass_demands_up(), publisher.reassure())
         try:
             await self._shelf.follow()
         finally:
-            announcing.cancel()
+            chores.cancel()
+            await asyncio.gather(chores, return_exceptions=True)
             await asyncio.to_thread(self._subscription.stop)
             await self._server.grpc.stop(grace=0.3)
 
     async def _announce(self) -> None:
         await self._shelf.joined.wait()
         self._on_ready(self._server.address)
+
+    async def _pass_demands_up(self) -> None:
+        demand = self._relay.bulletin.demand
+        while await demand.wait():
+            demand.clear()
+            self._subscription.demand()

@@ -8,6 +8,7 @@ from txcache_core.store import Store
 from txcache_protos.stream import StreamError, WrongSecret
 from txcache_protos.subscription import ticks_of
 from txcache_protos.v1.pincushion_pb2 import Heartbeat, Update
+from txcache_server.relay import Relay
 
 log = logging.getLogger("txcache.node")
 
@@ -18,7 +19,8 @@ _CATCH_UP_SECONDS = 0.05
 class Shelf:
     """The subscription's thread hands updates over. Only the event loop touches the store."""
 
-    def __init__(self, address: str, max_bytes: int) -> None:
+    def __init__(self, address: str, max_bytes: int, relay: Relay) -> None:
+        self._relay = relay
         self.era = ""
         self.store = Store(0, max_bytes)
         self.joined = asyncio.Event()
@@ -30,14 +32,19 @@ class Shelf:
         self._lagging = False
 
     def heartbeat(self) -> Heartbeat:
-        era, tick = self._received
-        return Heartbeat(era=era, tick=tick, node_address=self._address)
+        heartbeat = self._relay.bulletin.wishes()
+        heartbeat.era, heartbeat.tick = self._received
+        heartbeat.node_address = self._address
+        return heartbeat
 
     def on_update(self, update: Update) -> None:
         self._received = (update.era, update.pins[-1].number)
+        # The relay does not queue behind the store, which one tick can keep busy for a second.
+        self._loop.call_soon_threadsafe(self._relay.pass_on, update)
         self._loop.call_soon_threadsafe(self._inbox.put_nowait, update)
 
     def on_outage(self, error: StreamError) -> None:
+        self._loop.call_soon_threadsafe(self._relay.bulletin.withdraw)
         if isinstance(error, WrongSecret) and not self.era:
             self._loop.call_soon_threadsafe(self._inbox.put_nowait, error)
 

@@ -42,6 +42,10 @@ def pincushion(
     max_subscribers: Annotated[
         int, Option(envvar="TXCACHE_MAX_SUBSCRIBERS", min=1, help="Client processes and nodes.")
     ] = 2000,
+    relay_after: Annotated[
+        int,
+        Option(envvar="TXCACHE_RELAY_AFTER", min=0, help="Send further clients to the nodes."),
+    ] = 64,
     secret: Secret = None,
     secret_file: SecretFile = None,
     tls_ca: TlsCa = None,
@@ -54,7 +58,7 @@ def pincushion(
     from txcache_pincushion.daemon import Pincushion
 
     security = _security(secret, secret_file, tls_ca, tls_cert, tls_key, tls_mutual)
-    config = Config(dsn, listen, security, tick_interval, max_pin_age, max_subscribers)
+    config = Config(dsn, listen, security, tick_interval, max_pin_age, max_subscribers, relay_after)
     _serve(lambda: Pincushion(config, _say_ready).run())
 
 

@@ -14,3 +14,5 @@ class Config:
     #: No pin outlives this, whatever clients ask, since each one holds back vacuum.
     max_pin_age: float = 120.0
     max_subscribers: int = 2000
+    #: Further client processes get their ticks from the nodes.
+    relay_after: int = 64

@@ -7,7 +7,6 @@ from collections.abc import Callable
 import psycopg
 
 from txcache_core.errors import Error
-from txcache_pincushion.bulletin import Bulletin
 from txcache_pincushion.config import Config
 from txcache_pincushion.decoding import open_stream
 from txcache_pincushion.follower import Follower
@@ -16,9 +15,9 @@ from txcache_pincushion.leader import Leader
 from txcache_pincushion.messages import BrokenStream
 from txcache_pincushion.postgres import Postgres, fetch_row
 from txcache_pincushion.sequencer import Sequencer
-from txcache_pincushion.service import PincushionService
+from txcache_protos.bulletin import Bulletin
+from txcache_protos.publisher import Publisher
 from txcache_protos.server import Server
-from txcache_protos.v1 import pincushion_pb2
 
 log = logging.getLogger("txcache.pincushion")
 
@@ -39,11 +38,11 @@ class Pincushion:
 
     async def run(self) -> None:
         """Until cancelled. Faults before it is first ready are raised, and later ones retried."""
-        service = PincushionService(self._bulletin, self._config.max_subscribers)
-        descriptor = pincushion_pb2.DESCRIPTOR.services_by_name["Pincushion"]
-        self._server.add(descriptor, {"Subscribe": service.subscribe})
+        config = self._config
+        publisher = Publisher(self._bulletin, config.max_subscribers, config.relay_after)
+        publisher.add_to(self._server)
         await self._server.grpc.start()
-        reassuring = asyncio.create_task(service.reassure())
+        reassuring = asyncio.create_task(publisher.reassure())
         try:
             while True:
                 try:

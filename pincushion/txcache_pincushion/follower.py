@@ -4,11 +4,11 @@ import logging
 from collections.abc import Awaitable, Callable
 
 from txcache_pincushion import messages
-from txcache_pincushion.bulletin import Bulletin
 from txcache_pincushion.decoding import ChangeStream
 from txcache_pincushion.messages import Commit, Marker
 from txcache_pincushion.sequencer import Sequencer
 from txcache_protos import clock
+from txcache_protos.bulletin import Bulletin
 from txcache_protos.security import Secrets
 
 log = logging.getLogger("txcache.pincushion")

@@ -8,13 +8,13 @@ from contextlib import suppress
 
 from txcache_core.pins import Pin
 from txcache_core.snapshot import Snapshot
-from txcache_pincushion.bulletin import Bulletin
 from txcache_pincushion.config import Config
 from txcache_pincushion.follower import Follower
 from txcache_pincushion.holders import Holders
 from txcache_pincushion.messages import Marker
 from txcache_pincushion.postgres import Connection, fetch_row
 from txcache_protos import clock
+from txcache_protos.bulletin import Bulletin
 
 log = logging.getLogger("txcache.pincushion")
 
@@ -115,10 +115,9 @@ class Leader:
     async def _release(self) -> None:
         """Keep only the pins that some client's staleness or lease reaches."""
         pins, now = self._bulletin.pins, clock.now()
-        heartbeats = [subscriber.heartbeat for subscriber in self._bulletin.subscribers]
-        asked = max((beat.keep_seconds for beat in heartbeats if beat.keep_seconds > 0), default=0)
-        leased = min((beat.lease for beat in heartbeats if beat.lease), default=pins[-1].number)
-        self._keep_seconds = min(asked + _GRACE_SECONDS, self._config.max_pin_age)
+        wishes = self._bulletin.wishes()
+        leased = wishes.lease or pins[-1].number
+        self._keep_seconds = min(wishes.keep_seconds + _GRACE_SECONDS, self._config.max_pin_age)
         while len(pins) > 1:
             in_use = pins[0].number >= leased
             if now - pins[0].current_at <= (

@@ -4,26 +4,15 @@ A commit reaches the WAL before it becomes visible, and in another order. So its
 says little: it belongs to the first pin whose snapshot sees it.
 """
 
-from dataclasses import dataclass
-
 from txcache_core import tags
 from txcache_core.limits import MAX_WRITES_PER_TICK
 from txcache_core.snapshot import Snapshot
 from txcache_core.timeline import Tick
 from txcache_pincushion.messages import BrokenStream, Commit, Marker
+from txcache_protos.bulletin import Step
 
 _MAX_WAITING = 1_000_000
 _MAX_ROW_KEY_BYTES = 2**19
-
-
-@dataclass(frozen=True, slots=True)
-class Step:
-    era: str
-    tick: Tick
-    #: None if they are unknown or too many.
-    row_keys: bytes | None
-    #: Whether the tick follows the previous step's. If not, nothing is known of what came before.
-    continues: bool
 
 
 class Sequencer:
@@ -63,7 +52,9 @@ class Sequencer:
 
         previous, self.latest = self.latest, marker
         if previous is None or (previous.era, previous.number + 1) != (marker.era, marker.number):
-            return Step(marker.era, Tick(marker.number, tags.WRITE_EVERYTHING), None, continues=False)
+            return Step(
+                marker.era, Tick(marker.number, tags.WRITE_EVERYTHING), None, continues=False
+            )
         writes = [commit.writes for commit in seen]
         if marker.roles != previous.roles:
             writes.append(tags.WRITE_EVERYTHING)

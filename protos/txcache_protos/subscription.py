@@ -1,10 +1,11 @@
 """Following the pincushion, as clients and nodes both do."""
 
 import logging
+import random
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from functools import partial
 from typing import Protocol
 
@@ -21,10 +22,10 @@ from txcache_protos.v1.pincushion_pb2 import Heartbeat, Update
 log = logging.getLogger("txcache")
 
 _METHOD = "/txcache.v1.Pincushion/Subscribe"
-_HEARTBEAT_SECONDS = 0.5
 _CONNECT_SECONDS = 1.0
 _SILENCE_SECONDS = 2.0
 _RETRY_SECONDS = 0.2
+_RELAY_RETRY_SECONDS = 5.0
 
 
 class Subscriber(Protocol):
@@ -40,7 +41,14 @@ class Subscriber(Protocol):
 class Subscription:
     """A thread that finds the leading pincushion, and finds it again whenever it is lost."""
 
-    def __init__(self, addresses: str, security: Security, subscriber: Subscriber) -> None:
+    def __init__(
+        self,
+        addresses: str,
+        security: Security,
+        subscriber: Subscriber,
+        heartbeat_seconds: float = 0.5,
+    ) -> None:
+        self._heartbeat_seconds = heartbeat_seconds
         self._addresses = split_addresses(addresses)
         self._security = security
         self._subscriber = subscriber
@@ -95,34 +103,51 @@ class Subscription:
                 yield from ((address, str(entry[4][0])) for entry in found)
 
     def _follow(self, address: str, ip: str | None) -> None:
-        with closing(Stream(address, _METHOD, self._security, _CONNECT_SECONDS, ip)) as stream:
-            self._beat(stream)
-            message = stream.reply(_CONNECT_SECONDS)
-            self._stream = stream
-            if self._outage_logged:
-                log.info("Following the pincushion at %s.", address)
-                self._outage_logged = False
-            try:
-                self._deliver(message)
-                self._keep_following(stream)
-            except StreamError as error:
-                if not self._stopped.is_set():
-                    self._report(error)
-                raise
-            finally:
-                self._stream = None
+        stream, update = self._open(address, ip)
+        if self._outage_logged:
+            log.info("Following the pincushion at %s.", address)
+            self._outage_logged = False
+        self._stream = stream
+        try:
+            self._keep_following(stream, update)
+        except StreamError as error:
+            if not self._stopped.is_set():
+                self._report(error)
+            raise
+        finally:
+            stream, self._stream = self._stream, None
+            stream.close()
 
-    def _keep_following(self, stream: Stream) -> None:
-        heard_at = beat_at = clock.now()
+    def _open(self, address: str, ip: str | None = None) -> tuple[Stream, Update]:
+        stream = Stream(address, _METHOD, self._security, _CONNECT_SECONDS, ip)
+        try:
+            self._beat(stream)
+            return stream, _parse(stream.reply(_CONNECT_SECONDS))
+        except BaseException:
+            stream.close()
+            raise
+
+    def _keep_following(self, stream: Stream, update: Update | None) -> None:
+        heard_at = beat_at = relay_at = clock.now()
         while not self._stopped.is_set():
-            if (message := stream.receive(_HEARTBEAT_SECONDS / 2)) is not None:
-                self._deliver(message)
+            if update is not None:
+                self._subscriber.on_update(update)
                 heard_at = clock.now()
+                if update.prefer_relay and update.nodes and heard_at >= relay_at:
+                    relay_at = heard_at + _RELAY_RETRY_SECONDS
+                    with suppress(StreamError):
+                        relay, update = self._open(random.choice(update.nodes))
+                        stream.close()
+                        stream = self._stream = relay
+                        self._beat(stream, demand=True)  # in case one was lost with the old stream
+                        continue
             elif clock.now() > heard_at + _SILENCE_SECONDS:
                 raise StreamError(f"{stream.address}: silent for {_SILENCE_SECONDS:g} s")
-            if clock.now() > beat_at + _HEARTBEAT_SECONDS:
+            if clock.now() > beat_at + self._heartbeat_seconds:
                 beat_at = clock.now()
                 self._beat(stream)
+            message = stream.receive(self._heartbeat_seconds / 2)
+            update = None if message is None else _parse(message)
 
     def _beat(self, stream: Stream, demand: bool = False) -> None:
         heartbeat = self._subscriber.heartbeat()
@@ -130,20 +155,18 @@ class Subscription:
         heartbeat.sent_at = clock.now()
         stream.send(heartbeat.SerializeToString())
 
-    def _deliver(self, message: bytes) -> None:
-        try:
-            update = Update.FromString(message)
-        except DecodeError:
-            update = Update()
-        if not update.pins:
-            raise StreamError("the peer is not a txcache pincushion")
-        self._subscriber.on_update(update)
-
     def _report(self, error: StreamError) -> None:
         if not self._outage_logged:
             log.warning("No pincushion to follow, so nothing is cached for now (%s).", error)
             self._outage_logged = True
         self._subscriber.on_outage(error)
+
+
+def _parse(message: bytes) -> Update:
+    with suppress(DecodeError):
+        if (update := Update.FromString(message)).pins:
+            return update
+    raise StreamError("the peer is not a txcache pincushion")
 
 
 def ticks_of(update: Update) -> list[Tick]:

@@ -1,7 +1,7 @@
 from txcache_core.pins import Pin
 from txcache_core.timeline import Tick
-from txcache_pincushion.bulletin import Bulletin
 from txcache_pincushion.sequencer import Step
+from txcache_protos.bulletin import Bulletin
 
 
 def publish(bulletin, number, writes=b"", continues=True):

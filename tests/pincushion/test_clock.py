@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.core.models import quick
-from txcache_pincushion.bulletin import Subscriber
+from txcache_protos.bulletin import Subscriber
 from txcache_protos.subscription import pins_of
 from txcache_protos.v1.pincushion_pb2 import Anchor, Heartbeat, Update
 

@@ -15,7 +15,7 @@ class _HexDumper(Dumper):
     oid = psycopg.postgres.types["bytea"].oid
 
     def dump(self, obj: Any) -> bytes:
-        return b"\\x" + obj.hex().encode()
+        return b"\\x" + bytes(obj).hex().encode()
 
 
 def params_of(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -78,10 +78,16 @@ class Update(_message.Message):
     OLDEST_PIN_FIELD_NUMBER: _builtins.int
     NODES_FIELD_NUMBER: _builtins.int
     ANCHOR_FIELD_NUMBER: _builtins.int
+    PREFER_RELAY_FIELD_NUMBER: _builtins.int
+    ON_DEMAND_FIELD_NUMBER: _builtins.int
     era: _builtins.str
     """One unbroken run of ticks. Pin numbers of different eras are unrelated."""
     oldest_pin: _builtins.int
     """Earlier pins are released."""
+    prefer_relay: _builtins.bool
+    """The pincushion has many subscribers. This one should subscribe to one of `nodes` instead."""
+    on_demand: _builtins.bool
+    """Sent ahead of the regular tick, so a relay passes it only to those who demanded it."""
     @_builtins.property
     def database(self) -> Global___Database: ...
     @_builtins.property
@@ -110,10 +116,12 @@ class Update(_message.Message):
         oldest_pin: _builtins.int = ...,
         nodes: _abc.Iterable[_builtins.str] | None = ...,
         anchor: Global___Anchor | None = ...,
+        prefer_relay: _builtins.bool = ...,
+        on_demand: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["anchor", b"anchor", "database", b"database"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["anchor", b"anchor", "database", b"database", "era", b"era", "nodes", b"nodes", "oldest_pin", b"oldest_pin", "pins", b"pins", "ticks", b"ticks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["anchor", b"anchor", "database", b"database", "era", b"era", "nodes", b"nodes", "oldest_pin", b"oldest_pin", "on_demand", b"on_demand", "pins", b"pins", "prefer_relay", b"prefer_relay", "ticks", b"ticks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

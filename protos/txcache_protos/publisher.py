@@ -1,4 +1,4 @@
-"""The gRPC service: one stream for each client process and each node."""
+"""The Pincushion service, which serves a bulletin. Nodes offer it too, as relays."""
 
 import asyncio
 import logging
@@ -6,12 +6,12 @@ from contextlib import suppress
 
 import grpc
 
-from txcache_pincushion.bulletin import Bulletin, Subscriber
 from txcache_protos import clock
-from txcache_protos.server import Call
-from txcache_protos.v1.pincushion_pb2 import Anchor, Heartbeat, Update
+from txcache_protos.bulletin import Bulletin, Subscriber
+from txcache_protos.server import Call, Server
+from txcache_protos.v1.pincushion_pb2 import DESCRIPTOR, Anchor, Heartbeat, Update
 
-log = logging.getLogger("txcache.pincushion")
+log = logging.getLogger("txcache.publisher")
 
 #: A subscriber that neither reads nor sends for this long is dropped, and its lease lapses.
 _SILENCE_SECONDS = 5.0
@@ -19,10 +19,15 @@ _SILENCE_SECONDS = 5.0
 _REASSURE_SECONDS = 0.5
 
 
-class PincushionService:
-    def __init__(self, bulletin: Bulletin, max_subscribers: int) -> None:
+class Publisher:
+    def __init__(self, bulletin: Bulletin, max_subscribers: int, relay_after: int | None) -> None:
+        """Clients past the first `relay_after` are sent to the nodes. A relay passes None."""
+        self._relay_after = relay_after
         self._bulletin = bulletin
         self._max_subscribers = max_subscribers
+
+    def add_to(self, server: Server) -> None:
+        server.add(DESCRIPTOR.services_by_name["Pincushion"], {"Subscribe": self.subscribe})
 
     async def reassure(self) -> None:
         while True:
@@ -38,7 +43,11 @@ class PincushionService:
         if len(bulletin.subscribers) >= self._max_subscribers:
             await call.refuse(
                 grpc.StatusCode.RESOURCE_EXHAUSTED,
-                f"the pincushion has {self._max_subscribers} subscribers; raise --max-subscribers",
+                f"it has {self._max_subscribers} subscribers; raise --max-subscribers or add nodes",
+            )
+        if hello.node_address and self._relay_after is None:
+            await call.refuse(
+                grpc.StatusCode.FAILED_PRECONDITION, "this is a node, not a pincushion"
             )
         anchor = Anchor(sent_at=hello.sent_at, received_at=clock.now())
         subscriber = Subscriber(hello.node_address, hello, anchor)
@@ -58,7 +67,9 @@ class PincushionService:
             listening.cancel()
             await asyncio.gather(sending, listening, return_exceptions=True)
         if not bulletin.pins:
-            await call.refuse(grpc.StatusCode.UNAVAILABLE, "this pincushion is not the leader")
+            await call.refuse(
+                grpc.StatusCode.UNAVAILABLE, "it has no pins, as it is not the leader"
+            )
 
     async def _listen(self, call: Call, subscriber: Subscriber) -> None:
         while (heartbeat := await _next_heartbeat(call)) is not None:
@@ -70,6 +81,8 @@ class PincushionService:
         """Each subscriber reads the shared log at its own pace, so a slow one delays no other."""
         bulletin = self._bulletin
         era, tick, pin = subscriber.heartbeat.era, subscriber.heartbeat.tick, 0
+        direct_clients = len(bulletin.subscribers) - len(bulletin.nodes)
+        crowded = self._relay_after is not None and direct_clients > self._relay_after
         while await subscriber.wake.wait() and bulletin.pins:
             subscriber.wake.clear()
             newest = bulletin.pins[-1]
@@ -78,6 +91,8 @@ class PincushionService:
             if subscriber.demanded_at is not None and newest.current_at >= subscriber.demanded_at:
                 subscriber.demanded_at = None
             update = self._update(subscriber, tick, pin)
+            update.prefer_relay = crowded and not subscriber.node_address
+            update.on_demand, subscriber.regular = not subscriber.regular, False
             tick = pin = newest.number
             async with asyncio.timeout(_SILENCE_SECONDS):
                 await call.write(update)

@@ -1,4 +1,4 @@
-"""What the pincushion has published, and what its subscribers ask of it."""
+"""What a pincushion or a relaying node has published, and what its subscribers ask of it."""
 
 import asyncio
 from collections import deque
@@ -6,12 +6,22 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from txcache_core.pins import Pin
-from txcache_pincushion.sequencer import Step
+from txcache_core.timeline import Tick
 from txcache_protos import clock
 from txcache_protos.v1.pincushion_pb2 import Anchor, Database, Heartbeat
 
-_MAX_REPLAY_BYTES = 16 * 2**20
+MAX_REPLAY_BYTES = 16 * 2**20
 _BYTES_PER_STEP = 200
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    era: str
+    tick: Tick
+    #: None if they are unknown or too many.
+    row_keys: bytes | None
+    #: Whether the tick follows the previous step's. If not, nothing is known of what came before.
+    continues: bool
 
 
 @dataclass(eq=False)
@@ -21,6 +31,8 @@ class Subscriber:
     anchor: Anchor
     #: When its unanswered demand arrived.
     demanded_at: float | None = None
+    #: Whether its next update is one that every subscriber gets.
+    regular: bool = True
     wake: asyncio.Event = field(default_factory=asyncio.Event)
 
     def hear(self, heartbeat: Heartbeat, now: float) -> None:
@@ -33,16 +45,17 @@ class Subscriber:
 
 
 class Bulletin:
-    def __init__(self) -> None:
+    def __init__(self, replay_bytes: int = MAX_REPLAY_BYTES) -> None:
         self.database = Database()
         self.era = ""
-        #: Consecutive. Empty unless this pincushion leads.
+        #: Consecutive. Empty on a standby, and on a node that has lost its pincushion.
         self.pins: deque[Pin] = deque()
         self.subscribers: set[Subscriber] = set()
         self.nodes: list[str] = []
         self.demand = asyncio.Event()
         self._steps: deque[Step] = deque()
         self._step_bytes = 0
+        self._replay_bytes = replay_bytes
 
     def record(self, step: Step) -> None:
         if not step.continues:
@@ -51,7 +64,7 @@ class Bulletin:
             self._step_bytes = 0
         self._steps.append(step)
         self._step_bytes += _size_of(step)
-        while self._step_bytes > _MAX_REPLAY_BYTES:
+        while self._step_bytes > self._replay_bytes and len(self._steps) > 1:
             self._step_bytes -= _size_of(self._steps.popleft())
 
     def steps_after(self, number: int) -> list[Step]:
@@ -70,7 +83,17 @@ class Bulletin:
         """A pin taken on demand goes at once only to those who wait for it, and to the nodes."""
         for subscriber in self.subscribers:
             if to_all or subscriber.node_address or subscriber.demanded_at is not None:
+                subscriber.regular |= to_all
                 subscriber.wake.set()
+
+    def wishes(self) -> Heartbeat:
+        """What all subscribers ask, as one heartbeat. Safe to call from any thread."""
+        beats = [subscriber.heartbeat for subscriber in self.subscribers.copy()]
+        return Heartbeat(
+            keep_seconds=max((b.keep_seconds for b in beats if b.keep_seconds > 0), default=0),
+            lease=min((beat.lease for beat in beats if beat.lease), default=0),
+            wants_row_keys=any(beat.wants_row_keys for beat in beats),
+        )
 
     def withdraw(self) -> None:
         self.pins.clear()
