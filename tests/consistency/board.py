@@ -22,10 +22,14 @@ class Board:
         self._timestamps = [context.RawArray("c", 64) for _ in range(_TIMESTAMPS_KEPT)]
 
     @property
+    def expired(self):
+        return time.monotonic() > self._deadline
+
+    @property
     def running(self):
         """For the children, which also stop if their parent is gone."""
         orphaned = os.getppid() != self._parent
-        return not (self.stopped.value or orphaned or time.monotonic() > self._deadline)
+        return not (self.stopped.value or orphaned or self.expired)
 
     def publish(self, commits, timestamp):
         """Offer the timestamp of a commit of writer 0."""

@@ -86,7 +86,7 @@ class Checker:
 
     `options` go to the adapter's class. `writer_dsn` lets the writers take another way to the
     database than the readers. Each writer commits about once in `reads_per_commit` read-only
-    transactions, and twice a second if the readers stall. All stop after `max_seconds`.
+    transactions, or after `longest_rest` seconds if readers stall. All stop after `max_seconds`.
     """
 
     def __init__(
@@ -99,6 +99,7 @@ class Checker:
         writers=3,
         stalenesses=(0, None, None, 0.05, 0.2, 0.5, 2, 5),
         reads_per_commit=40,
+        longest_rest=0.5,
         full_identity=True,
         writer_dsn=None,
         seed=0,
@@ -109,7 +110,8 @@ class Checker:
         self._full_identity = full_identity
         self._context = multiprocessing.get_context("spawn")
         self._board = board = Board(self._context, writers, readers, max_seconds)
-        self._jobs = [(write, n, board, seed, reads_per_commit, self._dsn) for n in range(writers)]
+        pace = (reads_per_commit, longest_rest)
+        self._jobs = [(write, n, board, seed, pace, self._dsn) for n in range(writers)]
         self._jobs += [
             (read, n, board, seed, adapter, options or {}, stalenesses) for n in range(readers)
         ]
@@ -158,7 +160,8 @@ class Checker:
         deadline = time.monotonic() + timeout
         while not condition():
             if time.monotonic() > deadline or any(pipe.poll() for _, pipe in self._children):
-                raise AssertionError(f"The run got no further: {self.counts()} {self._finish()}")
+                why = "ran out of max_seconds" if self._board.expired else "got no further"
+                raise AssertionError(f"The run {why}: {self.counts()} {self._finish()}")
             time.sleep(0.02)
 
     def _create_tables(self):

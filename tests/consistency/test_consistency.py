@@ -6,8 +6,8 @@ pytestmark = pytest.mark.usefixtures("db")
 
 
 def check(stack, adapter, transactions, **options):
-    with Checker(stack.env, f"tests.consistency.{adapter}", **options) as checker:
-        checker.wait_for(transactions=transactions, commits=transactions // 40)
+    with Checker(stack.env, f"tests.consistency.{adapter}", longest_rest=10, **options) as checker:
+        checker.wait_for(transactions=transactions, commits=transactions // 40, timeout=100)
     print(checker.report)
     return checker.report
 

@@ -9,8 +9,6 @@ import psycopg
 from tests.consistency.records import Commit, WriterLog
 from tests.consistency.workload import IDS, SHELVES, Item
 
-_LONGEST_REST = 0.5
-
 
 class _Rollback(Exception):
     pass
@@ -33,7 +31,7 @@ class _Plain:
             self._connection.close()
 
 
-def write(number, board, seed, reads_per_commit, dsn):
+def write(number, board, seed, pace, dsn):
     if number == 0:
         import txcache
 
@@ -50,17 +48,19 @@ def write(number, board, seed, reads_per_commit, dsn):
             except failures:
                 time.sleep(0.05)
             else:
-                _rest(board, reads_per_commit)
+                _rest(board, *pace)
     return writer.log
 
 
-def _rest(board, reads_per_commit):
+def _rest(board, reads_per_commit, longest_rest):
     """Keep pace with the readers, so that the hit rate does not depend on the machine's speed.
 
     All writers wake at the same count, which makes their transactions overlap.
     """
-    turn, until = sum(board.transactions) // reads_per_commit, time.monotonic() + _LONGEST_REST
-    while sum(board.transactions) // reads_per_commit == turn and time.monotonic() < until:
+    turn, until = sum(board.transactions) // reads_per_commit, time.monotonic() + longest_rest
+    while board.running and time.monotonic() < until:
+        if sum(board.transactions) // reads_per_commit > turn:
+            return
         time.sleep(0.003)
 
 

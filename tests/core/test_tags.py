@@ -1,5 +1,7 @@
 """Merging and coarsening may add hits, and never lose one."""
 
+from itertools import product
+
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -73,6 +75,15 @@ def test_within_the_limit_no_tag_is_widened(tick, function):
 
     assert {tag for tag, _, _ in writes} == {tag for commit in tick for tag, _, _ in commit}
     assert sorted(reads) == sorted({(0, 1, 0)}.union(*function))
+
+
+def test_two_writes_of_one_tag_merge_into_one_that_hits_what_either_did():
+    records = [(tags.rows_tag(1), *masks) for masks in product(range(4), repeat=2)]
+
+    for first, second in product(records, repeat=2):
+        (write,) = merged(tags.merge_writes, [[first], [second]], 1)
+        for read in records:
+            assert any_hit([write], [read]) or not any_hit([first, second], [read])
 
 
 def test_only_the_most_crowded_table_is_coarsened():
