@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, Self, overload
+from typing import Any, Self, overload
 
 import psycopg
 from psycopg.abc import Params, Query
@@ -17,10 +17,7 @@ from txcache._function import Function
 from txcache._io import Asyncio
 from txcache._origins import File, Token
 from txcache._timestamp import Timestamp
-from txcache._typing import AsyncCacheable, AsyncDecorator, P, R
-
-if TYPE_CHECKING:
-    from txcache._views.view import RowList, View
+from txcache._typing import AsyncCacheable, AsyncDecorator, P, R, RowList, View
 
 
 class AsyncCache(BaseCache):
@@ -74,7 +71,7 @@ class AsyncCache(BaseCache):
         function = self._query_function(text_of(sql))
         return await self._wrap(function)(params)  # type: ignore[no-any-return]
 
-    def view(self, sql: Query) -> "View[Coroutine[Any, Any, RowList]]":
+    def view(self, sql: Query) -> View[Coroutine[Any, Any, RowList]]:
         return self._view(sql)  # type: ignore[no-any-return]
 
     async def explain(

@@ -1,6 +1,7 @@
 """The half of the public interface that reads the same with and without `await`."""
 
 import functools
+import importlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
@@ -115,10 +116,10 @@ class BaseCache:
         return Function(sql, body, key_for, self._engine.record(sql))
 
     def _view(self, sql: object) -> Any:
-        # The parser takes a while to load, so only programs that have views do.
-        from txcache._views.view import View
-
-        return View(self._engine, self._query_function(text_of(sql)))
+        # The parser takes a while to load, so only programs that have views do. Its type stubs
+        # do not parse, so an import statement would stop every user's type checker.
+        views = importlib.import_module("txcache._views.view")
+        return views.View(self._engine, self._query_function(text_of(sql)))
 
     def _to_explain(self, target: Any, args: Args, kwargs: Kwargs) -> tuple[Function, Args, Kwargs]:
         if hasattr(target, "_explained"):

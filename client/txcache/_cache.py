@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, Self, overload
+from typing import Any, Self, overload
 
 import psycopg
 from psycopg.abc import Params, Query
@@ -19,10 +19,7 @@ from txcache._function import Function
 from txcache._io import Blocking, run
 from txcache._origins import File, Token
 from txcache._timestamp import Timestamp
-from txcache._typing import Cacheable, Decorator, P, R
-
-if TYPE_CHECKING:
-    from txcache._views.view import RowList, View
+from txcache._typing import Cacheable, Decorator, P, R, RowList, View
 
 
 class Cache(BaseCache):
@@ -92,7 +89,7 @@ class Cache(BaseCache):
             rows = run(self._engine.call(function, key, (params,), {}))
         return rows  # type: ignore[no-any-return]
 
-    def view(self, sql: Query) -> "View[RowList]":
+    def view(self, sql: Query) -> View[RowList]:
         """A select-project-join query whose results are patched, not recomputed, after writes."""
         return self._view(sql)  # type: ignore[no-any-return]
 

@@ -9,7 +9,7 @@ from time import perf_counter
 from typing import Any
 
 from txcache._feed import Era
-from txcache._frame import current_frame
+from txcache._frame import INPUT_FAILED, current_frame
 from txcache._function import Args, Function, Kwargs
 from txcache._nodes import Answer
 from txcache._read_only import ReadOnly
@@ -188,6 +188,10 @@ class Call:
                 for premise in premises:
                     if not await premise.holds(tx):
                         return MISSING
+            except Exception:
+                if self._parent:
+                    self._parent.spoil(INPUT_FAILED)
+                raise
             finally:
                 current_frame.reset(token)
         if self._parent:

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from txcache._read_only import ReadOnly
 
 QUERY_FAILED = "a query failed or was cancelled"
+INPUT_FAILED = "an origin or a view that it rests on could not be read"
 _ACCIDENTS = (TimeoutError, MemoryError, RecursionError)
 
 

@@ -43,6 +43,7 @@ class Policy:
         self._sample_at = 0.0
         self._sampled_at_call = 0
         self._sample: set[bytes] = set()
+        self._invalidated = 0
         self._start_window()
 
     def admits(self, key: bytes, now: float) -> bool:

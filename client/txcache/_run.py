@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from txcache import _escapes
-from txcache._frame import Frame, current_frame
+from txcache._frame import INPUT_FAILED, Frame, current_frame
 from txcache._function import Args, Function, Kwargs
 from txcache._keys import UnkeyableArgument
 from txcache._origins import Observation
@@ -49,7 +49,7 @@ async def run_function(
     frame = Frame(tx, enclosing_frame(tx), function, store_as, skip_cache)
     token = current_frame.set(frame)
     try:
-        frame.premises += [origin._observe() for origin in function.origins]
+        _observe_origins(frame)
         result = Result(await tx.runtime.io.call(function.body, args, kwargs), frame)
         if store_as and not frame.reason:
             # Still inside the frame, since pickling a lazy value can run queries.
@@ -66,6 +66,14 @@ async def run_function(
         result.reason = tx.uncached_because or frame.reason or result.reason
         result.reason = result.reason or await _seal(tx, result, function, args, kwargs)
     return result
+
+
+def _observe_origins(frame: Frame) -> None:
+    try:
+        frame.premises += [origin._observe() for origin in frame.function.origins]
+    except Exception:
+        frame.spoil(INPUT_FAILED)
+        raise
 
 
 def _pickle(result: Result) -> None:

@@ -1,7 +1,7 @@
-"""What type checkers see of a cacheable function."""
+"""What type checkers see of a cacheable function and of a view."""
 
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
-from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overload
+from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeAlias, TypeVar, overload
 
 from txcache._keys import KeyTrace
 
@@ -9,6 +9,9 @@ P = ParamSpec("P")
 Q = ParamSpec("Q")
 R = TypeVar("R")
 S = TypeVar("S")
+R_co = TypeVar("R_co", covariant=True)
+
+RowList: TypeAlias = list[tuple[Any, ...]]
 
 
 class Cacheable(Protocol[P, R]):
@@ -52,6 +55,14 @@ class AsyncCacheable(Protocol[P, R]):
     def __get__(
         self: "AsyncCacheable[Concatenate[S, Q], R]", instance: S, owner: type
     ) -> Callable[Q, Coroutine[Any, Any, R]]: ...
+
+
+class View(Protocol[R_co]):
+    def __call__(self, *args: Any, **kwargs: Any) -> R_co:
+        """Give the parameters by position for `%s`, or by name for `%(name)s`."""
+
+    def uncached(self, *args: Any, **kwargs: Any) -> R_co:
+        """Run the query, with no cache."""
 
 
 class Decorator(Protocol):

@@ -123,6 +123,28 @@ async def test_a_token_reaches_a_call_that_caught_an_exception(either, monkeypat
     assert hits_and_misses(either, page) == (2, 2)
 
 
+@pytest.mark.parametrize("inner", ["miss", "hit"])
+async def test_a_fallback_for_an_unreadable_origin_is_not_cached(either, monkeypatch, salt, inner):
+    @either.cacheable(origins=[txcache.Token(salt, lambda: os.environ["FLAG"])])
+    async def flag():
+        return "read"
+
+    @either.cacheable
+    async def page():
+        try:
+            return await flag()
+        except KeyError:
+            return "unreadable"
+
+    if inner == "hit":
+        with monkeypatch.context() as patch:
+            patch.setenv("FLAG", "on")
+            await flag()
+    assert await page() == "unreadable"
+    monkeypatch.setenv("FLAG", "on")
+    assert await page() == "read"
+
+
 async def test_an_origin_that_changes_while_the_function_runs(either, tmp_path):
     path = tmp_path / "rate"
     path.write_text("1")

@@ -7,7 +7,6 @@ import pytest
 
 import txcache
 from tests.client.support import BALANCE, fresh, hits_and_misses, scalar, set_balance, stats_of
-from txcache._function import _MAX_NAMES
 from txcache._policy import Policy
 from txcache._stats import Counters
 from txcache_core.store import Miss
@@ -220,11 +219,13 @@ def test_a_cheap_function_is_cached_in_its_process_only(connect, salt):
     assert hits_and_misses(cache, double) == (100, 100)
 
 
-def test_endless_query_texts_take_bounded_bookkeeping(connect):
-    cache, texts = connect(txcache.Cache), _MAX_NAMES + 500
+def test_endless_query_texts_take_bounded_bookkeeping(connect, monkeypatch):
+    monkeypatch.setattr("txcache._function._MAX_NAMES", 20)
+    monkeypatch.setattr("txcache._base._QUERY_TEXTS_KEPT", 10)
+    cache, texts = connect(txcache.Cache), 100
     with cache.read_write():
         for n in range(texts):
             cache.query(f"SELECT {n}")
     stats = cache.stats()
-    assert len(stats.functions) <= _MAX_NAMES
+    assert len(stats.functions) == 20
     assert stats.misses == texts

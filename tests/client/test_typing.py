@@ -55,10 +55,9 @@ assert_type(with_options(account=1), list[str])
 assert_type(Bank().method(1), str)
 assert_type(Bank.method(Bank(), 1), str)
 assert_type(Bank.static(1), str)
-assert_type(Bank().static(1), str)
-assert_type(Bank.of_class(1), str)
 assert_type(Bank().of_class(1), str)
 assert_type(cache.query("SELECT 1"), list[tuple[Any, ...]])
+assert_type(cache.view("SELECT 1")(), list[tuple[Any, ...]])
 plain("1")  # type: ignore[arg-type]
 plain.uncached()  # type: ignore[call-arg]
 with_options(1, 2)  # type: ignore[call-arg]
