@@ -1,0 +1,1 @@
+"""The application. It is the same under every cache."""
