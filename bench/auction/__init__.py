@@ -1,0 +1,1 @@
+"""An auction site after RUBiS, the workload of the TxCache paper."""

@@ -1,0 +1,115 @@
+"""One application process, serving one visitor after another as fast as it can."""
+
+import random
+import time
+from array import array
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import txcache
+from bench.auction import backends
+from bench.auction.backends import Contender
+from bench.auction.data import CATEGORIES, CLOCK, REGIONS, Size
+from bench.auction.queries import WRITE_SHARES
+
+#: Percentages of all requests in RUBiS's default transition table.
+READ_SHARES = {
+    "search category": 21.5,
+    "view item": 20.7,
+    "browse": 13.1,
+    "bid form": 9.2,
+    "search region": 8.8,
+    "view user": 5.2,
+    "about me": 3.9,
+    "bid history": 2.9,
+    "other form": 2.8,
+}
+REQUESTS_A_VISIT = 50
+
+
+class Tally(NamedTuple):
+    latencies: Sequence[float]
+    inconsistent: int
+    counts: Counter[str]
+
+
+def _visits(
+    write_share: float, size: Size, chance: random.Random
+) -> Iterator[tuple[int, list[str]]]:
+    weights = [
+        share * (1 - write_share) / sum(READ_SHARES.values()) for share in READ_SHARES.values()
+    ]
+    weights += [share * write_share / sum(WRITE_SHARES.values()) for share in WRITE_SHARES.values()]
+    kinds, cumulative = [*READ_SHARES, *WRITE_SHARES], list(accumulate(weights))
+    while True:
+        yield (
+            chance.randrange(size.users),
+            chance.choices(kinds, cum_weights=cumulative, k=REQUESTS_A_VISIT),
+        )
+
+
+def serve(
+    contender: Contender, write_share: float, size: Size, seed: int, start: float, end: float
+) -> Tally:
+    """Warm up until `start`, and tally from then until `end`, on the monotonic clock."""
+    backend = backends.current = backends.KINDS[contender.kind](contender)
+    from bench.auction import site
+
+    chance = random.Random(seed)
+    roll = chance.random
+    # Visitors follow the links of the page they were last shown.
+    items: Sequence[int] = site.category_items(0, CLOCK)
+    users: Sequence[int] = [0]
+    visitor = 0
+
+    def some(ids: Sequence[int]) -> int:
+        return ids[int(roll() * len(ids))]
+
+    reads: dict[str, Callable[[], Any]] = {
+        "search category": lambda: site.search_category(int(roll() * CATEGORIES), CLOCK),
+        "view item": lambda: site.view_item(some(items)),
+        "browse": lambda: site.browse("categories" if roll() < 0.7 else "regions"),
+        "bid form": lambda: site.bid_form(visitor, some(items)),
+        "search region": lambda: site.search_region(
+            int(roll() * REGIONS), int(roll() * CATEGORIES), CLOCK
+        ),
+        "view user": lambda: site.view_user(some(users)),
+        "about me": lambda: site.about_me(visitor),
+        "bid history": lambda: site.bid_history(some(items)),
+        "other form": lambda: site.other_form(visitor, some(items)),
+    }
+    if contender.kind == "ceiling":
+        reads = _free_reads(site, roll)
+
+    latencies, inconsistent, before = array("f"), 0, None
+    for visitor, kinds in _visits(write_share, size, chance):
+        began = time.monotonic()
+        if began >= end:
+            break
+        if began >= start and before is None:
+            latencies, inconsistent, before = array("f"), 0, backend.counts()
+        for kind in kinds:
+            if read := reads.get(kind):
+                try:
+                    with backend.reading():
+                        _, linked_items, linked_users, agrees = read()
+                except txcache.SnapshotLost:
+                    continue  # Not served, so not counted.
+                items, users = linked_items or items, linked_users or users
+                inconsistent += not agrees
+            else:
+                site.write(kind, visitor, some(items), chance)
+            latencies.append(-began + (began := time.monotonic()))
+    return Tally(latencies, inconsistent, backend.counts() - (before or Counter()))
+
+
+def _free_reads(site: Any, roll: Callable[[], float]) -> dict[str, Callable[[], Any]]:
+    """Reads that cost nothing, yet lead visitors to write to the same items."""
+    by_category = [site.category_items(category, CLOCK) for category in range(CATEGORIES)]
+    by_region = [site.region_items(r, c, CLOCK) for r in range(REGIONS) for c in range(CATEGORIES)]
+    reads: dict[str, Callable[[], Any]] = dict.fromkeys(READ_SHARES, lambda: ("", (), (), True))
+    reads["search category"] = lambda: ("", by_category[int(roll() * len(by_category))], (), True)
+    reads["search region"] = lambda: ("", by_region[int(roll() * len(by_region))], (), True)
+    return reads
