@@ -138,6 +138,6 @@ def test_each_way_to_have_the_wrong_pincushion_is_named(stack, postgres):
 
     assert "refused the shared secret" in problem(secret="wrong")
     assert "No pincushion answers" in problem(address=f"127.0.0.1:{free_port()}")
-    assert "No pincushion answers" in problem(address=stack.nodes[0].address)
+    assert "No pincushion answers" in problem(address=f"127.0.0.1:{postgres.port}")
     assert "on another server" in problem(dsn=postgres.dsn)
     assert "names 'template1'" in problem(dsn=make_conninfo(stack.dsn, dbname="template1"))

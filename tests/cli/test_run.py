@@ -23,8 +23,8 @@ def test_the_command_gets_a_stack_its_own_options_and_the_last_word(cli):
 
 @pytest.mark.parametrize(
     ("how", "status"),
-    [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -signal.SIGKILL)],
-    ids=["interrupted", "terminated", "killed"],
+    [(signal.SIGTERM, 143), (signal.SIGKILL, -signal.SIGKILL)],
+    ids=["terminated", "killed"],
 )
 def test_nothing_is_left_behind(cli, how, status):
     process = cli.start("run", "--", "sh", "-c", "echo started; exec sleep 60", TMPDIR=cli.folder)

@@ -23,7 +23,7 @@ def source(env_file):
 
 def test_data_and_variables_survive_a_restart(cli):
     env_file = cli.folder / ".txcache" / "env"
-    first = start(cli)
+    first = start(cli, TXCACHE_NODES=0)
     variables = source(env_file)
     assert variables.keys() == {"TXCACHE_DSN", "TXCACHE_PINCUSHION", "TXCACHE_SECRET"}
     assert stat.S_IMODE(env_file.stat().st_mode) == 0o600
@@ -36,7 +36,8 @@ def test_data_and_variables_survive_a_restart(cli):
     assert first.wait() == 143
     wait_until_gone(started)
 
-    second = start(cli, TXCACHE_DSN=variables["TXCACHE_DSN"])  # as if `env` had been sourced
+    # As in a shell that has sourced the file.
+    second = start(cli, "--nodes", 0, TXCACHE_DSN=variables["TXCACHE_DSN"])
     assert source(env_file) == variables
     with psycopg.connect(variables["TXCACHE_DSN"]) as connection:
         assert connection.execute("SELECT n FROM kept").fetchone() == (42,)
