@@ -3,7 +3,7 @@
 from unittest import mock
 
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from tests.core.models import READS, START, Database, ListStore, finish, keys, lives, quick
 from txcache_core import store as store_module
@@ -85,21 +85,18 @@ class UnderPressure(StoreMachine):
         assert first <= known.first and known.last <= last
         self.handed_out.append(version)
 
-    @precondition(lambda self: not self.work)
+    # No preconditions here: how many slices a job takes depends on the order of a set, which
+    # hypothesis cannot replay.
     @rule(stride=strides)
-    def begin_tick(self, stride):
-        self.work = self.store.apply(self.database.tick(self.store.applied + stride))
-        self.do_a_slice()
+    def tick(self, stride):
+        self._continue_or_begin(self.store.apply(self.database.tick(self.store.applied + stride)))
 
-    @precondition(lambda self: not self.work)
     @rule(kept=st.integers(0, 8))
-    def begin_release(self, kept):
-        self.work = self.store.release(self.store.applied - kept)
-        self.do_a_slice()
+    def release(self, kept):
+        self._continue_or_begin(self.store.release(self.store.applied - kept))
 
-    @precondition(lambda self: self.work)
-    @rule()
-    def do_a_slice(self):
+    def _continue_or_begin(self, work):
+        self.work = self.work or work
         if next(self.work, "done") == "done":
             self.work = None
 
