@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from txcache_protos.monitor import Monitoring
 from txcache_protos.security import Security
 
 
@@ -10,6 +11,7 @@ class Config:
     pincushion: str
     listen: str
     security: Security
+    monitoring: Monitoring
     #: Where clients reach this node, if not at the address it listens on.
     advertise: str | None = None
     max_bytes: int = 256 * 2**20

@@ -7,10 +7,13 @@ from collections.abc import Callable
 from txcache_core.errors import Error
 from txcache_protos.address import split_address
 from txcache_protos.bulletin import MAX_REPLAY_BYTES
+from txcache_protos.metrics import Metrics
+from txcache_protos.monitor import Monitor
 from txcache_protos.publisher import Publisher
 from txcache_protos.server import Server
 from txcache_protos.subscription import Subscription
 from txcache_protos.v1 import node_pb2
+from txcache_protos.v1.monitor_pb2 import Status
 from txcache_server.config import Config
 from txcache_server.relay import Relay
 from txcache_server.service import NodeService
@@ -23,6 +26,7 @@ _MAX_SUBSCRIBERS = 500
 
 class Node:
     def __init__(self, config: Config, on_ready: Callable[[str], None]) -> None:
+        self._monitoring = config.monitoring
         self._on_ready = on_ready
         self._server = Server(config.listen, config.security)
         address = config.advertise or self._server.address
@@ -30,20 +34,44 @@ class Node:
             raise Error(f"Clients cannot connect to {address}. Name this node with --advertise.")
         self._relay = Relay(min(config.max_bytes // 50, MAX_REPLAY_BYTES))
         self._shelf = Shelf(address, config.max_bytes, self._relay)
+        self._service = NodeService(self._shelf)
+        usage = self._relay.bulletin.usage.take
         self._subscription = Subscription(
-            config.pincushion, config.security, self._shelf, _HEARTBEAT_SECONDS
+            config.pincushion, config.security, self._shelf, _HEARTBEAT_SECONDS, usage
         )
 
     async def run(self) -> None:
         """Until cancelled."""
         # A full collection would walk every entry and stall the node. Entries form no cycles.
         gc.set_threshold(10_000, 10, 2**31 - 1)
-        service = NodeService(self._shelf)
         descriptor = node_pb2.DESCRIPTOR.services_by_name["Node"]
-        self._server.add(descriptor, {"Exchange": service.exchange})
+        self._server.add(descriptor, {"Exchange": self._service.exchange})
         publisher = Publisher(self._relay.bulletin, _MAX_SUBSCRIBERS, relay_after=None)
         publisher.add_to(self._server)
-        await self._server.grpc.start()
+        monitor = Monitor("node", self, self._server, self._monitoring)
+        async with self._server.serving(), monitor.serving():
+            await self._stay_in_ring(publisher)
+
+    def lag(self) -> float:
+        return self._shelf.lag()
+
+    async def measure(self, metrics: Metrics) -> None:
+        service, relayed = self._service, len(self._relay.bulletin.subscribers)
+        misses = {cause.value: count for cause, count in service.misses.items()}
+        metrics.counter("hits", "Look-ups that found a value.", service.hits)
+        metrics.counters("misses", "Look-ups that found none.", "cause", misses)
+        metrics.counter("puts", "Values received.", service.puts)
+        metrics.gauge("streams", "gRPC streams open.", self._server.streams)
+        metrics.gauge("clients", "Client processes that get their ticks here.", relayed)
+        metrics.counter(
+            "era_changes", "Times that it was emptied.", self._relay.bulletin.era_changes
+        )
+        metrics.store(self._shelf.store)
+
+    async def describe(self) -> Status:
+        return Status(role="node", era=self._shelf.era, database=self._relay.bulletin.database)
+
+    async def _stay_in_ring(self, publisher: Publisher) -> None:
         self._subscription.start()
         chores = asyncio.gather(self._announce(), self._pass_demands_up(), publisher.reassure())
         try:
@@ -52,7 +80,6 @@ class Node:
             chores.cancel()
             await asyncio.gather(chores, return_exceptions=True)
             await asyncio.to_thread(self._subscription.stop)
-            await self._server.grpc.stop(grace=0.3)
 
     async def _announce(self) -> None:
         await self._shelf.joined.wait()

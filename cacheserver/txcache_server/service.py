@@ -1,7 +1,5 @@
 """The gRPC service: look-ups and puts."""
 
-from collections import Counter
-
 import grpc
 
 from txcache_core import limits
@@ -18,7 +16,7 @@ from txcache_server.shelf import Shelf
 class NodeService:
     def __init__(self, shelf: Shelf) -> None:
         self.hits = 0
-        self.misses: Counter[Miss] = Counter()
+        self.misses = dict.fromkeys(Miss, 0)
         self.puts = 0
         self._shelf = shelf
         self._claims = Claims()

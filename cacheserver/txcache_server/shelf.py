@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
+import math
 from contextlib import suppress
 
 from txcache_core.store import Store
+from txcache_protos import clock
 from txcache_protos.stream import StreamError, WrongSecret
-from txcache_protos.subscription import ticks_of
+from txcache_protos.subscription import pins_of, ticks_of
 from txcache_protos.v1.pincushion_pb2 import Heartbeat, Update
 from txcache_server.relay import Relay
 
@@ -30,6 +32,10 @@ class Shelf:
         self._received = ("", 0)
         self._advanced = asyncio.Event()
         self._lagging = False
+        self._applied: Update | None = None
+
+    def lag(self) -> float:
+        return clock.now() - pins_of(self._applied)[-1].current_at if self._applied else math.inf
 
     def heartbeat(self) -> Heartbeat:
         heartbeat = self._relay.bulletin.wishes()
@@ -51,13 +57,14 @@ class Shelf:
     async def follow(self) -> None:
         while isinstance(update := await self._inbox.get(), Update):
             if update.era != self.era:
-                log.info("Starting empty, in era %s.", update.era)
+                fields = {"event": "new_era", "era": update.era}
+                log.info("Starting empty, in era %s.", update.era, extra=fields)
                 self.era = update.era
                 self.store = Store(update.pins[-1].number, self.store.max_bytes)
             for tick in ticks_of(update):
                 for _ in self.store.apply(tick):
                     await asyncio.sleep(0)
-            self._lagging = False
+            self._lagging, self._applied = False, update
             self._advanced.set()
             self._advanced = asyncio.Event()
             self.joined.set()

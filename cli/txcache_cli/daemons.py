@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Coroutine
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -26,6 +27,25 @@ TlsKey = Annotated[Path | None, Option(envvar="TXCACHE_TLS_KEY", help="Its priva
 TlsMutual = Annotated[
     bool, Option("--tls-mutual", envvar="TXCACHE_TLS_MUTUAL", help="Require client certificates.")
 ]
+MetricsListen = Annotated[
+    str | None,
+    Option(
+        envvar="TXCACHE_METRICS_LISTEN",
+        metavar="HOST:PORT",
+        help="Serve /metrics, /ready and /live here, over HTTP.",
+    ),
+]
+MaxLag = Annotated[
+    float, Option(envvar="TXCACHE_MAX_LAG", min=0.1, help="Seconds behind, and still ready.")
+]
+
+
+class Format(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+LogFormat = Annotated[Format, Option(envvar="TXCACHE_LOG_FORMAT", help="How to write the log.")]
 
 
 def pincushion(
@@ -40,12 +60,15 @@ def pincushion(
         Option(envvar="TXCACHE_MAX_PIN_AGE", min=1, max=3600, help="Seconds a pin may be held."),
     ] = 120,
     max_subscribers: Annotated[
-        int, Option(envvar="TXCACHE_MAX_SUBSCRIBERS", min=1, help="Client processes and nodes.")
+        int, Option(envvar="TXCACHE_MAX_SUBSCRIBERS", min=1, help="Client processes served.")
     ] = 2000,
     relay_after: Annotated[
         int,
         Option(envvar="TXCACHE_RELAY_AFTER", min=0, help="Send further clients to the nodes."),
     ] = 64,
+    metrics_listen: MetricsListen = None,
+    max_lag: MaxLag = 5,
+    log_format: LogFormat = Format.TEXT,
     secret: Secret = None,
     secret_file: SecretFile = None,
     tls_ca: TlsCa = None,
@@ -56,10 +79,14 @@ def pincushion(
     """Run the daemon that pins snapshots and publishes invalidations."""
     from txcache_pincushion.config import Config
     from txcache_pincushion.daemon import Pincushion
+    from txcache_protos.monitor import Monitoring
 
     security = _security(secret, secret_file, tls_ca, tls_cert, tls_key, tls_mutual)
-    config = Config(dsn, listen, security, tick_interval, max_pin_age, max_subscribers, relay_after)
-    _serve(lambda: Pincushion(config, _say_ready).run())
+    monitoring = Monitoring(metrics_listen, max_lag)
+    config = Config(
+        dsn, listen, security, monitoring, tick_interval, max_pin_age, max_subscribers, relay_after
+    )
+    _serve(lambda: Pincushion(config, _say_ready).run(), log_format)
 
 
 def node(
@@ -74,6 +101,9 @@ def node(
     memory: Annotated[
         str, Option(envvar="TXCACHE_MEMORY", metavar="SIZE", help="The byte limit, such as 2GiB.")
     ] = "256MiB",
+    metrics_listen: MetricsListen = None,
+    max_lag: MaxLag = 5,
+    log_format: LogFormat = Format.TEXT,
     secret: Secret = None,
     secret_file: SecretFile = None,
     tls_ca: TlsCa = None,
@@ -82,12 +112,14 @@ def node(
     tls_mutual: TlsMutual = False,
 ) -> None:
     """Run a cache node."""
+    from txcache_protos.monitor import Monitoring
     from txcache_server.config import Config
     from txcache_server.daemon import Node
 
     security = _security(secret, secret_file, tls_ca, tls_cert, tls_key, tls_mutual)
-    config = Config(pincushion, listen, security, advertise, parse_size(memory))
-    _serve(lambda: Node(config, _say_ready).run())
+    monitoring = Monitoring(metrics_listen, max_lag)
+    config = Config(pincushion, listen, security, monitoring, advertise, parse_size(memory))
+    _serve(lambda: Node(config, _say_ready).run(), log_format)
 
 
 def parse_size(text: str) -> int:
@@ -118,11 +150,13 @@ def _say_ready(address: str) -> None:
     print(f"ready on {address}", flush=True)
 
 
-def _serve(daemon: Callable[[], Coroutine[Any, Any, None]]) -> None:
+def _serve(daemon: Callable[[], Coroutine[Any, Any, None]], log_format: Format) -> None:
     """Run until SIGTERM or Ctrl-C."""
     import asyncio
     import logging
     import signal
+
+    from txcache_protos.logs import log_to_stderr
 
     async def main() -> None:
         task = asyncio.create_task(daemon())
@@ -131,6 +165,7 @@ def _serve(daemon: Callable[[], Coroutine[Any, Any, None]]) -> None:
         await asyncio.wait([task])
         if not task.cancelled():
             task.result()
+        logging.getLogger("txcache").info("Stopped.", extra={"event": "stopped"})
 
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    log_to_stderr(as_json=log_format == Format.JSON)
     asyncio.run(main())

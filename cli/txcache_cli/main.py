@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from txcache_cli import daemons, demo, doctor, install, run, up
+from txcache_cli import daemons, demo, doctor, install, run, status, up
 from txcache_core.errors import Error
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ app.command()(daemons.pincushion)
 app.command()(daemons.node)
 app.command()(install.install_extension)
 app.command()(doctor.doctor)
+app.command()(status.status)
 
 
 def _print_version(wanted: bool) -> None:

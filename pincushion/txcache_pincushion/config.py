@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from txcache_protos.monitor import Monitoring
 from txcache_protos.security import Security
 
 
@@ -10,6 +11,7 @@ class Config:
     dsn: str = field(repr=False)
     listen: str
     security: Security
+    monitoring: Monitoring
     tick_seconds: float = 0.1
     #: No pin outlives this, whatever clients ask, since each one holds back vacuum.
     max_pin_age: float = 120.0

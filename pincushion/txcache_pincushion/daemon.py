@@ -2,30 +2,36 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Callable
+from contextlib import closing
 
 import psycopg
 
 from txcache_core.errors import Error
 from txcache_pincushion.config import Config
+from txcache_pincushion.control import Control, open_control
 from txcache_pincushion.decoding import open_stream
 from txcache_pincushion.follower import Follower
 from txcache_pincushion.holders import Holders
 from txcache_pincushion.leader import Leader
 from txcache_pincushion.messages import BrokenStream
-from txcache_pincushion.postgres import Postgres, fetch_row
+from txcache_pincushion.postgres import AnotherServer, Postgres, Unresponsive
 from txcache_pincushion.sequencer import Sequencer
+from txcache_pincushion.survey import Survey
+from txcache_protos import clock
 from txcache_protos.bulletin import Bulletin
+from txcache_protos.metrics import Metrics
+from txcache_protos.monitor import Monitor
 from txcache_protos.publisher import Publisher
 from txcache_protos.server import Server
+from txcache_protos.v1.monitor_pb2 import Status
 
 log = logging.getLogger("txcache.pincushion")
 
-_LEADER_LOCK = int.from_bytes(b"txcache")
-#: The server ends the session that holds the lock when it has been silent for this long.
-_LEADER_TIMEOUT = "2500ms"
 _CAMPAIGN_SECONDS = 0.1
 _RETRY_SECONDS = 0.5
+_REPEAT_COMPLAINT_SECONDS = 30.0
 
 
 class Pincushion:
@@ -35,72 +41,132 @@ class Pincushion:
         self._was_ready = False
         self._bulletin = Bulletin()
         self._server = Server(config.listen, config.security)
+        self._survey = Survey(config.dsn)
+        self._follower: Follower | None = None
+        self._faults = {"stream": 0, "session": 0}
+        self._complaint = ("", 0.0)
 
     async def run(self) -> None:
         """Until cancelled. Faults before it is first ready are raised, and later ones retried."""
         config = self._config
         publisher = Publisher(self._bulletin, config.max_subscribers, config.relay_after)
         publisher.add_to(self._server)
-        await self._server.grpc.start()
-        reassuring = asyncio.create_task(publisher.reassure())
-        try:
-            while True:
-                try:
-                    await self._follow()
-                except (psycopg.Error, Error) as error:
-                    if not self._was_ready:
-                        raise Error(f"The pincushion cannot start. {error}") from None
-                    log.error("Lost the change stream, and trying again: %s", error)
-                await asyncio.sleep(_RETRY_SECONDS)
-        finally:
-            reassuring.cancel()
-            await self._server.grpc.stop(grace=0.5)
+        monitor = Monitor("pincushion", self, self._server, config.monitoring)
+        async with self._server.serving(), monitor.serving():
+            reassuring = asyncio.create_task(publisher.reassure())
+            try:
+                await self._keep_following()
+            finally:
+                reassuring.cancel()
+
+    def lag(self) -> float:
+        if pins := self._bulletin.pins:
+            return clock.now() - pins[-1].current_at
+        return clock.now() - self._follower.current_at if self._follower else math.inf
+
+    async def measure(self, metrics: Metrics) -> None:
+        bulletin, pins = self._bulletin, self._bulletin.pins
+        clients = sum(not subscriber.node_address for subscriber in bulletin.subscribers)
+        oldest_age = clock.now() - pins[0].current_at if pins else 0
+        metrics.gauge("leader", "Whether it is serving pins.", bool(pins))
+        metrics.gauge("pins", "Pins held.", len(pins))
+        metrics.gauge("oldest_pin_age_seconds", "How far back pins hold vacuum.", oldest_age)
+        metrics.gauge("max_pin_age_seconds", "--max-pin-age.", self._config.max_pin_age)
+        metrics.gauge("nodes", "Cache nodes in the ring.", len(bulletin.nodes))
+        metrics.gauge("clients", "Client processes subscribed here, and not to a node.", clients)
+        metrics.counter("ticks", "Ticks made.", bulletin.ticks)
+        metrics.counter("tags", "Write tags in those ticks.", bulletin.tags)
+        metrics.counter("era_changes", "Times that every cache was emptied.", bulletin.era_changes)
+        metrics.counters("faults", "Slots and control sessions lost.", "lost", self._faults)
+        metrics.counters("reported_calls", "Calls that clients reported.", "result", bulletin.calls)
+        if self._follower:
+            retained = await self._survey.retained_wal(self._follower.stream.slot)
+            if retained is not None:
+                metrics.gauge("retained_wal_bytes", "WAL that its slot holds back.", retained)
+
+    async def describe(self) -> Status:
+        bulletin = self._bulletin
+        status = Status(era=bulletin.era, database=bulletin.database)
+        if bulletin.pins:
+            status.role = "leader"
+            status.nodes.extend(bulletin.nodes)
+            status.usage.CopyFrom(bulletin.usage.summary())
+            status.tables.extend(await self._survey.busiest_tables(bulletin.latest_ticks()))
+        else:
+            status.role = "standby" if self._follower else "disconnected"
+        return status
+
+    async def _keep_following(self) -> None:
+        while True:
+            try:
+                await self._follow()
+            except (psycopg.Error, Error) as error:
+                if not self._was_ready:
+                    raise Error(f"The pincushion cannot start. {error}") from None
+                self._complain("stream", f"Lost the change stream, and trying again: {error}")
+            finally:
+                self._follower = None
+            await asyncio.sleep(_RETRY_SECONDS)
 
     async def _follow(self) -> None:
         """One slot's lifetime."""
         postgres = Postgres(self._config.dsn)
-        async with await postgres.connect() as connection:
-            log.info("Opening a slot on database %s.", postgres.database.name)
-            async with open_stream(postgres) as stream:
-                (barrier,) = await fetch_row(connection, "SELECT pg_current_xact_id()::text")
-                await connection.close()
-                self._bulletin.database = postgres.database
-                secrets = self._config.security.secrets
-                follower = Follower(stream, Sequencer(int(barrier)), self._bulletin, secrets)
-                while True:
-                    try:
-                        await self._campaign(postgres, follower)
-                    except BrokenStream:
+        async with open_stream(postgres) as stream:
+            self._bulletin.database = postgres.database
+            sequencer = Sequencer(barrier=await postgres.new_transaction_id())
+            follower = Follower(stream, sequencer, self._bulletin, self._config.security.secrets)
+            self._follower = follower
+            while True:
+                try:
+                    await self._campaign(postgres, follower)
+                except (BrokenStream, AnotherServer):
+                    raise
+                except (psycopg.Error, Error) as error:
+                    may_pass = isinstance(error, Unresponsive | psycopg.errors.IdleSessionTimeout)
+                    if not (self._was_ready or may_pass):
                         raise
-                    except (psycopg.Error, Error) as error:
-                        if not self._was_ready:
-                            raise
-                        log.warning("Standing by, after a fault: %s", error)
-                    await follower.catch_up()
-                    await asyncio.sleep(_CAMPAIGN_SECONDS)
+                    self._complain("session", f"Standing by, after a fault: {error}")
+                await follower.catch_up()
+                await asyncio.sleep(_CAMPAIGN_SECONDS)
 
     async def _campaign(self, postgres: Postgres, follower: Follower) -> None:
         """One control session's lifetime: stand by until it gets the lock, then lead."""
-        control = await postgres.connect(idle_session_timeout=_LEADER_TIMEOUT)
-        holders = Holders(postgres, self._config.max_pin_age)
-        try:
-            while not (await fetch_row(control, "SELECT pg_try_advisory_lock(%s)", _LEADER_LOCK))[
-                0
-            ]:
-                await follower.catch_up()
-                if follower.sequencer.latest:
-                    self._ready("Standing by: another pincushion leads.")
-                await asyncio.sleep(_CAMPAIGN_SECONDS)
-            leader = Leader(self._config, control, holders, follower, self._bulletin)
-            await leader.lead(lambda: self._ready("Serving pins."))
-        finally:
-            follower.leading = False
-            self._bulletin.withdraw()
-            await control.close()
-            await holders.close()
+        async with open_control(postgres) as control:
+            await self._stand_by(control, follower)
+            with closing(Holders(postgres, self._config.max_pin_age)) as holders:
+                try:
+                    leader = Leader(self._config, control, holders, follower, self._bulletin)
+                    await leader.lead(self._ready)
+                finally:
+                    follower.step_down()
+                    self._bulletin.withdraw()
 
-    def _ready(self, state: str) -> None:
+    async def _stand_by(self, control: Control, follower: Follower) -> None:
+        announced = False
+        while True:
+            asked_at = clock.now()
+            locked, snapshot = await control.try_lock()
+            if locked:
+                return
+            await follower.catch_up()
+            follower.compare(snapshot, asked_at)
+            if follower.sequencer.latest and not announced:
+                announced = True
+                fields = {"event": "standing_by", "era": self._bulletin.era}
+                log.info("Standing by: another pincushion leads.", extra=fields)
+                self._ready()
+            await asyncio.sleep(_CAMPAIGN_SECONDS)
+
+    def _ready(self) -> None:
         if not self._was_ready:
             self._was_ready = True
-            log.info(state)
             self._on_ready(self._server.address)
+
+    def _complain(self, lost: str, message: str) -> None:
+        """While the database is down, each attempt fails alike. That is logged now and then."""
+        self._faults[lost] += 1
+        previous, logged_at = self._complaint
+        if message != previous or clock.now() > logged_at + _REPEAT_COMPLAINT_SECONDS:
+            self._complaint = (message, clock.now())
+            level = logging.ERROR if lost == "stream" else logging.WARNING
+            log.log(level, message, extra={"event": f"{lost}_lost"})

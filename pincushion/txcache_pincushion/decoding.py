@@ -1,6 +1,7 @@
 """The change stream: a temporary slot, read over the streaming replication protocol."""
 
 import asyncio
+import logging
 import secrets
 import struct
 from collections.abc import AsyncIterator, Iterator
@@ -13,11 +14,14 @@ from txcache_pincushion.messages import BrokenStream
 from txcache_pincushion.postgres import Connection, Postgres
 from txcache_protos import clock
 
+log = logging.getLogger("txcache.pincushion")
+
 _DATA_HEADER = struct.Struct(">cQQQ")  # kind, start, end of WAL, time
 _KEEPALIVE = struct.Struct(">cQQ?")  # kind, end of WAL, time, reply wanted
 _STATUS = struct.Struct(">cQQQQ?")  # kind, written, flushed, applied, time, reply wanted
 _STATUS_SECONDS = 1.0
-_SILENCE_SECONDS = 120.0
+#: Even a busy walsender speaks twice in each wal_sender_timeout.
+_SILENCE_SECONDS = 35.0
 
 _SETTINGS = {
     # A frozen pincushion loses its slot after this long, and so cannot fill the disk.
@@ -91,6 +95,9 @@ class ChangeStream:
 async def open_stream(postgres: Postgres) -> AsyncIterator[ChangeStream]:
     """This waits for the transactions that are now writing, as creating any slot does."""
     slot = f"txcache_{secrets.token_hex(8)}"
+    # A plain connection first, since its errors say more than a replication connection's.
+    await (await postgres.connect()).close()
+    log.info("Opening a slot on database %s.", postgres.database.name, extra={"event": "slot"})
     connection = await postgres.connect(replication=True, **_SETTINGS)
     try:
         try:

@@ -1,8 +1,10 @@
 """Reads the change stream into ticks. Leader and standbys all do this, each on its own slot."""
 
 import logging
+import math
 from collections.abc import Awaitable, Callable
 
+from txcache_core.snapshot import Snapshot
 from txcache_pincushion import messages
 from txcache_pincushion.decoding import ChangeStream
 from txcache_pincushion.messages import Commit, Marker
@@ -24,6 +26,10 @@ class Follower:
         self.sequencer = sequencer
         #: Set while this pincushion is the only one that can write markers.
         self.leading = False
+        #: The latest time at which its ticks are known to have covered every commit.
+        self.current_at = -math.inf
+        self._awaited: tuple[int, float] | None = None
+        self._unsigned_since_our_marker = False
         self._bulletin = bulletin
         self._secrets = secrets
 
@@ -38,11 +44,27 @@ class Follower:
                 markers.append(message)
                 if step := self.sequencer.mark(message):
                     self._bulletin.record(step)
-            elif not self.leading and self.sequencer.latest:
-                # It may be a leader's with another secret, whose pin numbers we must not reuse.
-                log.warning("A marker is not signed with our secret. Leaving the era.")
-                self.sequencer.lose_continuity()
+            elif self.leading:
+                self._unsigned_since_our_marker = True
+            else:
+                self._leave_era()
         return markers
+
+    def step_down(self) -> None:
+        """The lock may have been lost some time ago, and an unsigned marker be the new leader's."""
+        self.leading = False
+        if self._bulletin.pins:
+            self.current_at = self._bulletin.pins[-1].current_at
+        if self._unsigned_since_our_marker:
+            self._unsigned_since_our_marker = False
+            self._leave_era()
+
+    def compare(self, snapshot: Snapshot, taken_at: float) -> None:
+        """Learn how far behind we are, from a snapshot that was current at that time."""
+        position, since = self._awaited = self._awaited or (snapshot.position, taken_at)
+        # The last marker's own commit is the one that its snapshot does not count.
+        if self.sequencer.latest and self.sequencer.position + 1 >= position:
+            self.current_at, self._awaited = since, None
 
     async def catch_up(self) -> None:
         """Read until the stream pauses, or for a moment if it never does."""
@@ -59,3 +81,11 @@ class Follower:
             if clock.now() > due:
                 await meanwhile()
                 due = clock.now() + _PATIENCE_SECONDS
+        self._unsigned_since_our_marker = False
+
+    def _leave_era(self) -> None:
+        """An unsigned marker may be a leader's with another secret. We must not reuse its pins."""
+        if self.sequencer.latest:
+            message = "A marker is not signed with our secret. Leaving the era."
+            log.warning(message, extra={"event": "unsigned_marker"})
+            self.sequencer.lose_continuity()

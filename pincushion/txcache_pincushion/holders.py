@@ -80,9 +80,9 @@ class Holders:
         if poll.poll(0):
             raise Error("PostgreSQL ended a connection that held pins.")
 
-    async def close(self) -> None:
+    def close(self) -> None:
         for connection in [each.connection for each in self._generations] + self._spare:
-            await connection.close()
+            connection.pgconn.finish()
 
     async def _connection(self) -> Connection:
         if self._spare:

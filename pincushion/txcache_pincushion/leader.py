@@ -9,10 +9,10 @@ from contextlib import suppress
 from txcache_core.pins import Pin
 from txcache_core.snapshot import Snapshot
 from txcache_pincushion.config import Config
+from txcache_pincushion.control import Control
 from txcache_pincushion.follower import Follower
 from txcache_pincushion.holders import Holders
-from txcache_pincushion.messages import Marker
-from txcache_pincushion.postgres import Connection, fetch_row
+from txcache_pincushion.messages import BrokenStream, Marker
 from txcache_protos import clock
 from txcache_protos.bulletin import Bulletin
 
@@ -28,15 +28,10 @@ _BARRIER_POLL_SECONDS = 0.05
 
 
 class Leader:
-    """Markers go through `control`, the session that holds the leader's lock.
-
-    So whoever loses the lock can write no more of them, and no two pins ever share a number.
-    """
-
     def __init__(
         self,
         config: Config,
-        control: Connection,
+        control: Control,
         holders: Holders,
         follower: Follower,
         bulletin: Bulletin,
@@ -64,22 +59,25 @@ class Leader:
             if not await self._confirm():
                 await self._pin()
             elif regular:
-                await self._hold_lock()
+                await self._control.hold_lock()
             self._bulletin.announce(to_all=regular)
             if regular:
                 await self._release()
 
     async def _take_over(self) -> None:
         await self._mark(Marker(secrets.token_hex(8), 0))
-        while (await self._current_snapshot()).xmin < self._follower.sequencer.barrier:
+        while (await self._control.snapshot()).xmin < self._follower.sequencer.barrier:
             await self._follower.catch_up()
             await asyncio.sleep(_BARRIER_POLL_SECONDS)
         self._follower.leading = True
-        if self._follower.sequencer.latest:
-            log.info("Leading, and continuing era %s.", self._bulletin.era)
-        else:
-            log.warning("Leading, in a new era: every cache starts empty.")
+        continues = self._follower.sequencer.latest is not None
         await self._pin()
+        era = self._bulletin.era
+        if continues:
+            log.info("Leading, and continuing era %s.", era, extra={"event": "leading", "era": era})
+        else:
+            message = "Leading, in a new era: every cache starts empty."
+            log.warning(message, extra={"event": "new_era", "era": era})
 
     async def _confirm(self) -> bool:
         """If nothing has committed, say that the newest pin is still current."""
@@ -99,17 +97,17 @@ class Leader:
         generation = max(_MIN_GENERATION_SECONDS, self._keep_seconds / _GENERATIONS_PER_WINDOW)
         asked_at = clock.now()
         export = await self._holders.export(number, generation)
-        await self._mark(Marker(era, number, export.snapshot, export.roles))
+        marker = Marker(era, number, export.snapshot, export.roles)
+        await self._mark(marker)
+        if self._follower.sequencer.latest != marker:
+            raise BrokenStream("Another deployment's marker, with our secret, is in the stream.")
         position = Snapshot.parse(export.snapshot).position
         self._quiet_position = position + 1
         self._bulletin.pins.append(Pin(number, export.name, position, asked_at))
 
     async def _mark(self, marker: Marker) -> None:
-        await self._control.execute(
-            "SELECT pg_logical_emit_message(true, 'txcache', %s::text)",
-            (marker.signed(self._config.security.secrets),),
-        )
-        await self._follower.read_through(marker, self._hold_lock)
+        await self._control.emit(marker.signed(self._config.security.secrets))
+        await self._follower.read_through(marker, self._control.hold_lock)
         self._marked_lsn = self._follower.stream.lsn
 
     async def _release(self) -> None:
@@ -126,11 +124,3 @@ class Leader:
                 break
             pins.popleft()
         await self._holders.release_before(pins[0].number)
-
-    async def _hold_lock(self) -> None:
-        """The server ends a silent control session, which is how a frozen leader is deposed."""
-        await self._control.execute("SELECT")
-
-    async def _current_snapshot(self) -> Snapshot:
-        (text,) = await fetch_row(self._control, "SELECT pg_current_snapshot()::text")
-        return Snapshot.parse(text)

@@ -1,8 +1,10 @@
 """The pincushion's connections to PostgreSQL."""
 
-from typing import Any, TypeAlias
+import asyncio
+from typing import Any
 
 import psycopg
+from psycopg import waiting
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.rows import TupleRow
 
@@ -10,7 +12,7 @@ from txcache_core.errors import Error
 from txcache_protos.database import IDENTIFY, identify
 from txcache_protos.v1.pincushion_pb2 import Database
 
-Connection: TypeAlias = psycopg.AsyncConnection[TupleRow]
+_CONNECT_SECONDS = 10.0
 
 # So that a server which is cut off is noticed in seconds. The DSN may say otherwise.
 _NETWORK = {
@@ -36,20 +38,58 @@ _SETTINGS = {
 }
 
 
+class Unresponsive(Error):
+    def __init__(self, seconds: float) -> None:
+        super().__init__(f"PostgreSQL did not answer for {seconds:g} s.")
+
+
+class AnotherServer(Error):
+    """The slot and the pins are those of a server that is no longer the primary."""
+
+
+class Connection(psycopg.AsyncConnection[TupleRow]):
+    async def wait(self, gen: Any, *_: Any, **__: Any) -> Any:
+        """If cancelled, hang up. psycopg would go on waiting for a server that may be cut off."""
+        try:
+            return await waiting.wait_async(gen, self.pgconn.socket, interval=1.0)
+        except asyncio.CancelledError:
+            self.pgconn.finish()
+            raise
+
+
 class Postgres:
     """Opens connections, and makes sure that all of them reach one running server."""
 
     def __init__(self, dsn: str) -> None:
-        self._parameters: dict[str, Any] = {**_NETWORK, **conninfo_to_dict(dsn)}
+        try:
+            self._parameters: dict[str, Any] = {**_NETWORK, **conninfo_to_dict(dsn)}
+        except psycopg.ProgrammingError:
+            # libpq's own message quotes the DSN, password and all.
+            raise Error(
+                "The DSN is malformed. Write it like postgresql://USER:PASSWORD@HOST/DATABASE,"
+                " with any special characters percent-encoded."
+            ) from None
         self.database = Database()
 
     async def connect(self, *, replication: bool = False, **settings: str) -> Connection:
+        try:
+            async with asyncio.timeout(_CONNECT_SECONDS):
+                return await self._connect(replication, settings)
+        except TimeoutError:
+            raise Unresponsive(_CONNECT_SECONDS) from None
+
+    async def new_transaction_id(self) -> int:
+        try:
+            async with asyncio.timeout(_CONNECT_SECONDS), await self.connect() as connection:
+                return int((await fetch_row(connection, "SELECT pg_current_xact_id()::text"))[0])
+        except TimeoutError:
+            raise Unresponsive(_CONNECT_SECONDS) from None
+
+    async def _connect(self, replication: bool, settings: dict[str, str]) -> Connection:
         parameters = {**self._parameters, **({"replication": "database"} if replication else {})}
         # A replication connection takes only the simple protocol, hence client-side binding.
-        cursors = psycopg.AsyncClientCursor if replication else psycopg.AsyncCursor
-        connection = await psycopg.AsyncConnection.connect(
-            autocommit=True, cursor_factory=cursors, **parameters
-        )
+        cursors: Any = psycopg.AsyncClientCursor if replication else psycopg.AsyncCursor
+        connection = await Connection.connect(autocommit=True, cursor_factory=cursors, **parameters)
         try:
             await self._check(connection)
             wanted = {**_SETTINGS, **settings}
@@ -82,7 +122,7 @@ class Postgres:
             )
         database, _ = identify(await fetch_row(connection, IDENTIFY))
         if self.database.id and database != self.database:
-            raise Error("The DSN now leads to another server, or the server was restarted.")
+            raise AnotherServer("The DSN now leads to another server, or the server was restarted.")
         self.database = database
 
 

@@ -21,7 +21,8 @@ class Sequencer:
         self.barrier = barrier
         #: The last marker made into a tick, unless continuity has been lost since.
         self.latest: Marker | None = None
-        self._position = 0
+        #: That of the last marker's snapshot.
+        self.position = 0
         self._waiting: list[Commit] = []
 
     @property
@@ -41,9 +42,9 @@ class Sequencer:
         if not marker.number:
             return None
         snapshot = Snapshot.parse(marker.snapshot)
-        if snapshot.position <= self._position:
+        if snapshot.position <= self.position:
             return None  # A replay: each true marker's snapshot sees the marker before it.
-        self._position = snapshot.position
+        self.position = snapshot.position
 
         seen = [commit for commit in self._waiting if snapshot.sees(commit.xid)]
         self._waiting = [commit for commit in self._waiting if not snapshot.sees(commit.xid)]

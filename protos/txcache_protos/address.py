@@ -1,11 +1,18 @@
 """HOST:PORT addresses."""
 
+import re
+
 from txcache_core.errors import Error
+
+_HOST = re.compile(
+    r"([\w-]{1,63}\.)*[\w-]{1,63}\.?|\[?[0-9a-fA-F:.]*:[0-9a-fA-F:.]*(%\w+)?\]?", re.ASCII
+)
 
 
 def split_address(address: str) -> tuple[str, int]:
     host, _, port = address.strip().rpartition(":")
-    if not host or "/" in host or not port.isdecimal() or int(port) > 65535:
+    is_host = len(host) < 255 and _HOST.fullmatch(host)
+    if not (is_host and len(port) <= 5 and port.isdecimal() and int(port) <= 65535):
         raise Error(f"{address!r} is not an address. Write HOST:PORT, such as 127.0.0.1:7470.")
     return host.strip("[]"), int(port)
 

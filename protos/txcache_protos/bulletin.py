@@ -2,13 +2,16 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from txcache_core.pins import Pin
+from txcache_core.tags import RECORD_SIZE
 from txcache_core.timeline import Tick
 from txcache_protos import clock
-from txcache_protos.v1.pincushion_pb2 import Anchor, Database, Heartbeat
+from txcache_protos.usage import Tally
+from txcache_protos.v1.pincushion_pb2 import Anchor, Database, Heartbeat, Usage
 
 MAX_REPLAY_BYTES = 16 * 2**20
 _BYTES_PER_STEP = 200
@@ -53,12 +56,18 @@ class Bulletin:
         self.subscribers: set[Subscriber] = set()
         self.nodes: list[str] = []
         self.demand = asyncio.Event()
+        self.usage = Tally()
+        self.calls = {"hit": 0, "miss": 0}
+        self.ticks = self.tags = self.era_changes = 0
         self._steps: deque[Step] = deque()
         self._step_bytes = 0
         self._replay_bytes = replay_bytes
 
     def record(self, step: Step) -> None:
+        self.ticks += 1
+        self.tags += len(step.tick.writes) // RECORD_SIZE
         if not step.continues:
+            self.era_changes += self.era not in ("", step.era)
             self.era = step.era
             self._steps.clear()
             self._step_bytes = 0
@@ -72,6 +81,10 @@ class Bulletin:
         newest = self.pins[-1].number
         wanted = islice(reversed(self._steps), max(0, self._steps[-1].tick.number - number))
         return [step for step in wanted if step.tick.number <= newest][::-1]
+
+    def latest_ticks(self) -> Iterator[Tick]:
+        """Newest first."""
+        return (step.tick for step in reversed(self._steps))
 
     def pins_from(self, number: int) -> list[Pin]:
         return list(islice(reversed(self.pins), max(1, self.pins[-1].number - number + 1)))[::-1]
@@ -94,6 +107,11 @@ class Bulletin:
             lease=min((beat.lease for beat in beats if beat.lease), default=0),
             wants_row_keys=any(beat.wants_row_keys for beat in beats),
         )
+
+    def count(self, usage: Usage) -> None:
+        self.usage.add(usage)
+        self.calls["hit"] += usage.hits
+        self.calls["miss"] += usage.misses
 
     def withdraw(self) -> None:
         self.pins.clear()

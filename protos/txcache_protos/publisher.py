@@ -6,7 +6,9 @@ from contextlib import suppress
 
 import grpc
 
+from txcache_core.errors import Error
 from txcache_protos import clock
+from txcache_protos.address import split_address
 from txcache_protos.bulletin import Bulletin, Subscriber
 from txcache_protos.server import Call, Server
 from txcache_protos.v1.pincushion_pb2 import DESCRIPTOR, Anchor, Heartbeat, Update
@@ -17,6 +19,7 @@ log = logging.getLogger("txcache.publisher")
 _SILENCE_SECONDS = 5.0
 #: Subscribers hear from us this often even when no pin can be had.
 _REASSURE_SECONDS = 0.5
+MAX_NODES = 256
 
 
 class Publisher:
@@ -40,21 +43,14 @@ class Publisher:
         bulletin = self._bulletin
         if (hello := await _next_heartbeat(call)) is None:
             return
-        if len(bulletin.subscribers) >= self._max_subscribers:
-            await call.refuse(
-                grpc.StatusCode.RESOURCE_EXHAUSTED,
-                f"it has {self._max_subscribers} subscribers; raise --max-subscribers or add nodes",
-            )
-        if hello.node_address and self._relay_after is None:
-            await call.refuse(
-                grpc.StatusCode.FAILED_PRECONDITION, "this is a node, not a pincushion"
-            )
+        if refusal := self._refusal_of(hello):
+            await call.refuse(*refusal)
         anchor = Anchor(sent_at=hello.sent_at, received_at=clock.now())
         subscriber = Subscriber(hello.node_address, hello, anchor)
         subscriber.wake.set()
         bulletin.join(subscriber)
         if hello.node_address and bulletin.pins:
-            log.info("Node %s joined the ring.", hello.node_address)
+            _log_ring("joined", hello.node_address)
         sending = asyncio.create_task(self._send(call, subscriber))
         listening = asyncio.create_task(self._listen(call, subscriber))
         try:
@@ -62,7 +58,7 @@ class Publisher:
         finally:
             bulletin.leave(subscriber)
             if hello.node_address and bulletin.pins:
-                log.info("Node %s left the ring.", hello.node_address)
+                _log_ring("left", hello.node_address)
             sending.cancel()
             listening.cancel()
             await asyncio.gather(sending, listening, return_exceptions=True)
@@ -71,18 +67,40 @@ class Publisher:
                 grpc.StatusCode.UNAVAILABLE, "it has no pins, as it is not the leader"
             )
 
+    def _refusal_of(self, hello: Heartbeat) -> tuple[grpc.StatusCode, str] | None:
+        """Nodes have a limit of their own, so that no crowd of clients can keep them out."""
+        codes, bulletin = grpc.StatusCode, self._bulletin
+        if not hello.node_address:
+            if self._direct_clients() >= self._max_subscribers:
+                advice = "raise --max-subscribers or add nodes"
+                return codes.RESOURCE_EXHAUSTED, f"it has {self._max_subscribers} clients; {advice}"
+            return None
+        if self._relay_after is None:
+            return codes.FAILED_PRECONDITION, "this is a node, not a pincushion"
+        if len(bulletin.nodes) >= MAX_NODES and hello.node_address not in bulletin.nodes:
+            return codes.RESOURCE_EXHAUSTED, f"the ring holds at most {MAX_NODES} nodes"
+        try:
+            split_address(hello.node_address)
+        except Error:
+            return codes.INVALID_ARGUMENT, "a node's address must be HOST:PORT"
+        return None
+
+    def _direct_clients(self) -> int:
+        return sum(not subscriber.node_address for subscriber in self._bulletin.subscribers)
+
     async def _listen(self, call: Call, subscriber: Subscriber) -> None:
         while (heartbeat := await _next_heartbeat(call)) is not None:
             subscriber.hear(heartbeat, clock.now())
             if heartbeat.demand:
                 self._bulletin.demand.set()
+            elif heartbeat.HasField("usage"):
+                self._bulletin.count(heartbeat.usage)
 
     async def _send(self, call: Call, subscriber: Subscriber) -> None:
         """Each subscriber reads the shared log at its own pace, so a slow one delays no other."""
         bulletin = self._bulletin
         era, tick, pin = subscriber.heartbeat.era, subscriber.heartbeat.tick, 0
-        direct_clients = len(bulletin.subscribers) - len(bulletin.nodes)
-        crowded = self._relay_after is not None and direct_clients > self._relay_after
+        crowded = self._relay_after is not None and self._direct_clients() > self._relay_after
         while await subscriber.wake.wait() and bulletin.pins:
             subscriber.wake.clear()
             newest = bulletin.pins[-1]
@@ -117,6 +135,10 @@ class Publisher:
                 current_at=pin.current_at,
             )
         return update
+
+
+def _log_ring(change: str, node: str) -> None:
+    log.info("Node %s %s the ring.", node, change, extra={"event": f"node_{change}", "node": node})
 
 
 async def _next_heartbeat(call: Call) -> Heartbeat | None:

@@ -10,6 +10,7 @@ import ssl
 import threading
 import time
 from collections import deque
+from collections.abc import Iterable, Iterator
 from urllib.parse import unquote
 
 import h2.config
@@ -27,6 +28,7 @@ _STREAM = 1
 _WINDOW = 2**30
 _PREFIX = 5  # a compression flag and a length precede each message
 _UNAUTHENTICATED = "16"
+_FAULTS = (OSError, UnicodeError, h2.exceptions.H2Error)
 
 
 class StreamError(Error):
@@ -45,6 +47,9 @@ class Stream:
     ) -> None:
         """Connect to `address`, through `ip` if its host name stands for several."""
         self.address = address
+        self.ip = ip
+        self._secrets = security.secrets
+        self._token = security.secrets.token
         self._timeout = timeout
         self._lock = threading.Lock()
         self._partial = bytearray()
@@ -69,9 +74,14 @@ class Stream:
             ":authority": address,
             "te": "trailers",
             "content-type": "application/grpc",
-            TOKEN_HEADER: security.secrets.token,
+            TOKEN_HEADER: self._token,
         }
         self._h2.send_headers(_STREAM, list(headers.items()))
+
+    @property
+    def has_old_secret(self) -> bool:
+        """If so it should be replaced, before the peer stops accepting that secret."""
+        return self._token != self._secrets.token
 
     def send(self, message: bytes) -> None:
         rest = b"\0" + len(message).to_bytes(4) + message
@@ -87,7 +97,7 @@ class Stream:
                     self._h2.send_data(_STREAM, rest[:room])
                     self._socket.sendall(self._h2.data_to_send())
                     rest = rest[room:]
-            except (OSError, h2.exceptions.H2Error) as error:
+            except _FAULTS as error:
                 raise StreamError(f"{self.address}: {error}") from None
 
     def receive(self, timeout: float) -> bytes | None:
@@ -102,7 +112,7 @@ class Stream:
             with self._lock:
                 try:
                     self._read()
-                except (OSError, h2.exceptions.H2Error) as error:
+                except _FAULTS as error:
                     raise StreamError(f"{self.address}: {error}") from None
         return self._messages.popleft()
 
@@ -169,6 +179,17 @@ class Stream:
             )
         reason = unquote(trailers.get("grpc-message", "")) or "the call was ended"
         return StreamError(f"{self.address}: {reason}")
+
+
+def each_ip(addresses: Iterable[str]) -> Iterator[tuple[str, str | None]]:
+    """Every address, with every IP behind its name: one name may list all the pincushions."""
+    for address in addresses:
+        try:
+            found = socket.getaddrinfo(*split_address(address), type=socket.SOCK_STREAM)
+        except OSError:
+            yield address, None
+        else:
+            yield from ((address, str(entry[4][0])) for entry in found)
 
 
 def _connect(

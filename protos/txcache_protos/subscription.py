@@ -2,9 +2,9 @@
 
 import logging
 import random
-import socket
+import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Protocol
@@ -12,12 +12,13 @@ from typing import Protocol
 from google.protobuf.message import DecodeError
 
 from txcache_core.pins import Pin
-from txcache_core.timeline import Tick
+from txcache_core.tags import RECORD_SIZE
+from txcache_core.timeline import OPEN, Tick
 from txcache_protos import clock
-from txcache_protos.address import split_address, split_addresses
+from txcache_protos.address import split_addresses
 from txcache_protos.security import Security
-from txcache_protos.stream import Stream, StreamError, WrongSecret
-from txcache_protos.v1.pincushion_pb2 import Heartbeat, Update
+from txcache_protos.stream import Stream, StreamError, WrongSecret, each_ip
+from txcache_protos.v1.pincushion_pb2 import Heartbeat, Update, Usage
 
 log = logging.getLogger("txcache")
 
@@ -25,7 +26,10 @@ _METHOD = "/txcache.v1.Pincushion/Subscribe"
 _CONNECT_SECONDS = 1.0
 _SILENCE_SECONDS = 2.0
 _RETRY_SECONDS = 0.2
-_RELAY_RETRY_SECONDS = 5.0
+_MOVE_RETRY_SECONDS = 5.0
+_USAGE_SECONDS = 2.0
+#: A snapshot's name goes into SQL.
+_SNAPSHOT_NAME = re.compile(r"[0-9A-F-]+")
 
 
 class Subscriber(Protocol):
@@ -47,7 +51,10 @@ class Subscription:
         security: Security,
         subscriber: Subscriber,
         heartbeat_seconds: float = 0.5,
+        usage: Callable[[], Usage] = Usage,
     ) -> None:
+        """`usage` gives the calls made since it was last asked."""
+        self._usage = usage
         self._heartbeat_seconds = heartbeat_seconds
         self._addresses = split_addresses(addresses)
         self._security = security
@@ -81,31 +88,25 @@ class Subscription:
     def _run(self) -> None:
         while not self._stopped.is_set():
             errors = []
-            for address, ip in self._candidates():
+            for address, ip in each_ip(self._addresses):
                 try:
                     self._follow(address, ip)
                 except StreamError as error:
                     errors.append(error)
+                except Exception:
+                    # If this thread ended, nothing would be cached again until a restart.
+                    log.exception("Could not follow the pincushion at %s.", address)
+                    errors.append(StreamError(f"{address}: an update could not be applied"))
                 if self._stopped.is_set():
                     return
             refusals = [error for error in errors if isinstance(error, WrongSecret)]
             self._report(refusals[0] if refusals else StreamError("; ".join(map(str, errors))))
             self._stopped.wait(_RETRY_SECONDS)
 
-    def _candidates(self) -> Iterator[tuple[str, str | None]]:
-        """Every address, and every IP behind its name: one name may list all the pincushions."""
-        for address in self._addresses:
-            try:
-                found = socket.getaddrinfo(*split_address(address), type=socket.SOCK_STREAM)
-            except OSError:
-                yield address, None
-            else:
-                yield from ((address, str(entry[4][0])) for entry in found)
-
     def _follow(self, address: str, ip: str | None) -> None:
         stream, update = self._open(address, ip)
         if self._outage_logged:
-            log.info("Following the pincushion at %s.", address)
+            log.info("Following the pincushion at %s.", address, extra={"event": "following"})
             self._outage_logged = False
         self._stream = stream
         try:
@@ -128,45 +129,66 @@ class Subscription:
             raise
 
     def _keep_following(self, stream: Stream, update: Update | None) -> None:
-        heard_at = beat_at = relay_at = clock.now()
+        heard_at = beat_at = move_at = reported_at = clock.now()
         while not self._stopped.is_set():
             if update is not None:
                 self._subscriber.on_update(update)
                 heard_at = clock.now()
-                if update.prefer_relay and update.nodes and heard_at >= relay_at:
-                    relay_at = heard_at + _RELAY_RETRY_SECONDS
+                if heard_at >= move_at and (target := _better_source(stream, update)):
+                    move_at = heard_at + _MOVE_RETRY_SECONDS
                     with suppress(StreamError):
-                        relay, update = self._open(random.choice(update.nodes))
+                        better, update = self._open(*target)
                         stream.close()
-                        stream = self._stream = relay
+                        stream = self._stream = better
+                        move_at = heard_at
                         self._beat(stream, demand=True)  # in case one was lost with the old stream
                         continue
             elif clock.now() > heard_at + _SILENCE_SECONDS:
                 raise StreamError(f"{stream.address}: silent for {_SILENCE_SECONDS:g} s")
             if clock.now() > beat_at + self._heartbeat_seconds:
-                beat_at = clock.now()
-                self._beat(stream)
+                beat_at, usage = clock.now(), None
+                if beat_at > reported_at + _USAGE_SECONDS:
+                    reported_at, usage = beat_at, self._usage()
+                self._beat(stream, usage=usage)
             message = stream.receive(self._heartbeat_seconds / 2)
             update = None if message is None else _parse(message)
 
-    def _beat(self, stream: Stream, demand: bool = False) -> None:
+    def _beat(self, stream: Stream, demand: bool = False, usage: Usage | None = None) -> None:
         heartbeat = self._subscriber.heartbeat()
+        if usage and (usage.hits or usage.misses):
+            heartbeat.usage.CopyFrom(usage)
         heartbeat.demand = demand
         heartbeat.sent_at = clock.now()
         stream.send(heartbeat.SerializeToString())
 
     def _report(self, error: StreamError) -> None:
         if not self._outage_logged:
-            log.warning("No pincushion to follow, so nothing is cached for now (%s).", error)
+            message = "No pincushion to follow, so nothing is cached for now (%s)."
+            log.warning(message, error, extra={"event": "outage"})
             self._outage_logged = True
         self._subscriber.on_outage(error)
 
 
+def _better_source(stream: Stream, update: Update) -> tuple[str, str | None] | None:
+    if update.prefer_relay and update.nodes:
+        return random.choice(update.nodes), None
+    return (stream.address, stream.ip) if stream.has_old_secret else None
+
+
 def _parse(message: bytes) -> Update:
     with suppress(DecodeError):
-        if (update := Update.FromString(message)).pins:
+        if _is_sound(update := Update.FromString(message)):
             return update
     raise StreamError("the peer is not a txcache pincushion")
+
+
+def _is_sound(update: Update) -> bool:
+    if not (pins := update.pins):
+        return False
+    for number, pin in enumerate(pins, pins[0].number):
+        if pin.number != number or number >= OPEN or not _SNAPSHOT_NAME.fullmatch(pin.snapshot):
+            return False
+    return not any(len(tick.writes) % RECORD_SIZE for tick in update.ticks)
 
 
 def ticks_of(update: Update) -> list[Tick]:

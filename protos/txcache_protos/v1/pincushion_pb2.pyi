@@ -32,6 +32,7 @@ class Heartbeat(_message.Message):
     LEASE_FIELD_NUMBER: _builtins.int
     DEMAND_FIELD_NUMBER: _builtins.int
     WANTS_ROW_KEYS_FIELD_NUMBER: _builtins.int
+    USAGE_FIELD_NUMBER: _builtins.int
     sent_at: _builtins.float
     """The subscriber's own clock, which comes back in `Update.anchor`."""
     era: _builtins.str
@@ -47,6 +48,10 @@ class Heartbeat(_message.Message):
     """Take or confirm a pin now, and send it at once."""
     wants_row_keys: _builtins.bool
     """Send `Tick.row_keys` from now on. Maintained views need them."""
+    @_builtins.property
+    def usage(self) -> Global___Usage:
+        """Calls since the last report, for `txcache status`. A relay sums those of its subscribers."""
+
     def __init__(
         self,
         *,
@@ -58,14 +63,69 @@ class Heartbeat(_message.Message):
         lease: _builtins.int = ...,
         demand: _builtins.bool = ...,
         wants_row_keys: _builtins.bool = ...,
+        usage: Global___Usage | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["usage", b"usage"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["demand", b"demand", "era", b"era", "keep_seconds", b"keep_seconds", "lease", b"lease", "node_address", b"node_address", "sent_at", b"sent_at", "tick", b"tick", "wants_row_keys", b"wants_row_keys"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["demand", b"demand", "era", b"era", "keep_seconds", b"keep_seconds", "lease", b"lease", "node_address", b"node_address", "sent_at", b"sent_at", "tick", b"tick", "usage", b"usage", "wants_row_keys", b"wants_row_keys"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Heartbeat: _TypeAlias = Heartbeat  # noqa: Y015
+
+@_typing.final
+class Usage(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HITS_FIELD_NUMBER: _builtins.int
+    MISSES_FIELD_NUMBER: _builtins.int
+    FUNCTIONS_FIELD_NUMBER: _builtins.int
+    hits: _builtins.int
+    misses: _builtins.int
+    @_builtins.property
+    def functions(self) -> _containers.RepeatedCompositeFieldContainer[Global___FunctionUsage]:
+        """Only those that miss most."""
+
+    def __init__(
+        self,
+        *,
+        hits: _builtins.int = ...,
+        misses: _builtins.int = ...,
+        functions: _abc.Iterable[Global___FunctionUsage] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["functions", b"functions", "hits", b"hits", "misses", b"misses"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Usage: _TypeAlias = Usage  # noqa: Y015
+
+@_typing.final
+class FunctionUsage(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    HITS_FIELD_NUMBER: _builtins.int
+    MISSES_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """A qualified name, or a query up to its first literal."""
+    hits: _builtins.int
+    misses: _builtins.int
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        hits: _builtins.int = ...,
+        misses: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hits", b"hits", "misses", b"misses", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FunctionUsage: _TypeAlias = FunctionUsage  # noqa: Y015
 
 @_typing.final
 class Update(_message.Message):
