@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 
 _BEGIN = b"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 _SNAPSHOT_TOO_OLD = "72000"
-#: The settings that decide what a literal means, of those that the server reports unasked.
-_PARSING = (b"TimeZone", b"DateStyle", b"IntervalStyle", b"standard_conforming_strings")
 
 
 class ReadingSession(Session):
@@ -31,8 +29,6 @@ class ReadingSession(Session):
         self._tx = tx
         #: The position of the snapshot, if it is not a pin's.
         self.position: int | None = None
-        #: The parsing settings it began with, if no reports will come to tell of a SET.
-        self._parsing: list[bytes | None] | None = None
 
     async def begin(self, connection: Any) -> None:
         while await self._tx.take_pins():
@@ -43,7 +39,6 @@ class ReadingSession(Session):
         results = await self.io.result(connection.batch(commands))
         raise_any_error(results)
         self.position = position_in(results[1])
-        self._parsing = _parsing_of(connection)
 
     async def restart(self, lost: SnapshotLost) -> None:
         self._tx.move_on(lost)
@@ -62,12 +57,7 @@ class ReadingSession(Session):
 
     def statement(self, connection: Tracked) -> AbstractContextManager[None]:
         self.check_usable(connection)
-        self._notice_untracked_set(connection)
         return _Statement(self._tx, connection)
-
-    def _notice_untracked_set(self, connection: Any) -> None:
-        if self._parsing and not connection.closed and _parsing_of(connection) != self._parsing:
-            connection.distrust_prepared_statements()
 
     async def _begin_at_pin(self, connection: Any) -> bool:
         tx = self._tx
@@ -141,10 +131,6 @@ class _Statement:
             error.args = (
                 f"{error}. Write inside `with cache.read_write():`, not a cacheable call.",
             )
-
-
-def _parsing_of(connection: Tracked) -> list[bytes | None]:
-    return [*map(connection.pgconn.parameter_status, _PARSING)]
 
 
 def _as_snapshot_lost(error: BaseException, connection: Tracked) -> SnapshotLost | None:
