@@ -37,6 +37,7 @@ typedef struct Condition
 	ExprState  *program;		/* NULL until needed */
 
 	bool		can_fail;		/* the value is computed, not just fetched */
+	bool		has_failed;
 	bool		uses_outer_row;
 	List	   *parameters;		/* the Params in it that other plan nodes set */
 } Condition;

@@ -3,7 +3,7 @@
  *		Which functions a cacheable statement may call.
  *
  * Those written in C are believed when they say they are immutable.  Those written
- * in SQL are judged by their bodies, whatever they say.  No other can be checked.
+ * in SQL are judged by their bodies.  No other can be checked.
  */
 #include "postgres.h"
 
@@ -14,6 +14,7 @@
 #include "catalog/pg_type.h"
 #include "executor/functions.h"
 #include "nodes/nodeFuncs.h"
+#include "optimizer/optimizer.h"
 #include "parser/analyze.h"
 #include "tcop/tcopprot.h"
 #include "utils/builtins.h"
@@ -199,6 +200,12 @@ examine_sql_body(Reads *reads, HeapTuple tuple, FuncExpr *call)
 	txc_examine_definition(reads, body.tree, body.source);
 	if (!returns_without_user_cast(function, body.tree))
 		txc_refuse(reads, "calls %s(), whose body txcache cannot check", NameStr(function->proname));
+
+	/* A prepared plan may hold its value from when the settings were different. */
+	if (reads->uncacheable == NULL && function->provolatile == PROVOLATILE_IMMUTABLE &&
+		contain_mutable_functions(body.tree))
+		txc_refuse(reads, "calls %s(), which is declared IMMUTABLE but can depend on settings",
+				   NameStr(function->proname));
 }
 
 static void

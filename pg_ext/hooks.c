@@ -115,6 +115,7 @@ plan_query(Query *query, const char *source, int options, ParamListInfo paramete
 {
 	PlannedStmt *volatile plan;
 
+	txc_note_parse_settings(query);
 	if (!is_tracking())
 		return next_planner(query, source, options, parameters);
 

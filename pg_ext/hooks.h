@@ -5,6 +5,8 @@
 #ifndef TXCACHE_HOOKS_H
 #define TXCACHE_HOOKS_H
 
+#include "nodes/parsenodes.h"
+
 typedef enum TrackMode
 {
 	TRACK_OFF,
@@ -19,6 +21,7 @@ extern void txc_install_hooks(void);
 
 /* prepared.c */
 extern void txc_install_parse_hook(void);
+extern void txc_note_parse_settings(Query *query);
 extern void txc_refresh_prepared_statements(void);
 
 #endif

@@ -68,12 +68,9 @@ get_value(Condition *condition, Evaluation *evaluation, Value *value)
 
 	if (!condition->can_fail)
 		compute(value);
-	else if (!txc_attempt(compute, value))
-	{
-		condition->program = NULL;	/* it may hold state of the aborted attempt */
-		return false;
-	}
-	return true;
+	else if (!condition->has_failed)
+		condition->has_failed = !txc_attempt(compute, value);
+	return !condition->has_failed;
 }
 
 static char *

@@ -40,14 +40,20 @@ parse_settings(void)
 	return hash_bytes_extended((unsigned char *) values, sizeof(values), 0);
 }
 
+/* Planning counts too, since it parses the bodies of the functions that it inlines. */
+void
+txc_note_parse_settings(Query *query)
+{
+	if (watching && !outdated && query->commandType == CMD_SELECT)
+		outdated = parse_settings() != parsed_under;
+}
+
 static void
 note_parse(ParseState *state, Query *query, JumbleState *jumble)
 {
 	if (next_post_parse_analyze)
 		next_post_parse_analyze(state, query, jumble);
-
-	if (watching && !outdated && query->commandType == CMD_SELECT)
-		outdated = parse_settings() != parsed_under;
+	txc_note_parse_settings(query);
 }
 
 static void
@@ -60,7 +66,10 @@ names_changed(Datum arg, int cacheid, uint32 hashvalue)
 void
 txc_refresh_prepared_statements(void)
 {
-	static const int name_caches[] = {CASTSOURCETARGET, COLLOID, ENUMOID, PROCOID, RELNAMENSP, TYPEOID};
+	static const int name_caches[] = {
+		CASTSOURCETARGET, COLLOID, ENUMOID, PROCOID, RELNAMENSP, TSCONFIGMAP, TSCONFIGOID, TSDICTOID,
+		TYPEOID,
+	};
 
 	for (int i = 0; i < lengthof(name_caches) && !watching; i++)
 		CacheRegisterSyscacheCallback(name_caches[i], names_changed, 0);

@@ -283,6 +283,7 @@ NEVER = [
     ("SELECT f()", '"today"', function("SELECT date 'today'::text")),
     ("SELECT f()", "now()", function("SELECT t::text", arguments="t timestamptz = now()")),
     ("SELECT f()", "procedural", function("BEGIN RETURN now(); END", "LANGUAGE plpgsql IMMUTABLE")),
+    ("SELECT f()", "declared IMMUTABLE", function("SELECT current_setting('TimeZone')")),
     ("SELECT f()", "of its own", function("SELECT 'x'", "LANGUAGE sql SECURITY DEFINER")),
     (
         "SELECT total(id) FROM items",

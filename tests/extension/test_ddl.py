@@ -83,6 +83,12 @@ DDL = {
         settings=PATH,
     ),
     "shadowed once prepared": Case(ONE, [SHADOW], settings=PATH, prepare=True),
+    "text search once prepared": Case(
+        "SELECT to_tsvector('words', 'cats')",
+        ["ALTER TEXT SEARCH CONFIGURATION words ALTER MAPPING FOR asciiword WITH english_stem"],
+        setup="CREATE TEXT SEARCH CONFIGURATION words (COPY = simple)",
+        prepare=True,
+    ),
     "overloaded once prepared": Case(
         "SELECT f(1)", [define("f", 2)], setup=define("f", 1, "bigint"), prepare=True
     ),
