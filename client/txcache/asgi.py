@@ -176,10 +176,10 @@ class _Exchange:
         held, self._held = self._held, []
         for message in held:
             self._attempt.can_retry = False
-            await self._server_send(message)
             if message["type"] == _BODY and not message.get("more_body"):
                 # What runs after the response, such as a background task, is free to write.
                 await self._attempt.end_async()
+            await self._server_send(message)
 
     async def _send_page(self, page: Page) -> None:
         status, headers, body = page.answering(self._request)

@@ -32,8 +32,9 @@ class Request(NamedTuple):
             for name, value in environ.items()
             if name.startswith("HTTP_")
         }
-        if length := environ.get("CONTENT_LENGTH"):
-            headers["content-length"] = length
+        for name in ("CONTENT_LENGTH", "CONTENT_TYPE"):
+            if value := environ.get(name):
+                headers[name.lower().replace("_", "-")] = value
         return cls(
             environ["REQUEST_METHOD"],
             environ.get("wsgi.url_scheme", "http"),

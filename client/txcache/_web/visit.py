@@ -60,7 +60,7 @@ class Visit:
             self.page = PageSlot(site.engine, site.pages, request, key)
         if self._written_by and not self.is_safe and self._written_by > runtime.committed_at:
             # It has no transaction of ours, so the ones that it opens must see those writes.
-            runtime.committed_at = self._began
+            runtime.committed_at = clock.now()
 
     def attempts(self, settings: Mapping[str, object] | None = None) -> Iterator[Attempt]:
         """The last runs on the database alone, and so cannot lose a pin."""

@@ -51,7 +51,7 @@ class _Adapted:
 
     adapters: Any = None
 
-    def __del__(self) -> None:
+    def __del__(self, *_: Any) -> None:
         """No warning is due for one left open, since the end of the transaction closes it."""
 
 

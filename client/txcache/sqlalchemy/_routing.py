@@ -3,15 +3,17 @@
 Only a statement outside any such transaction needs one of the pool's real connections.
 """
 
+import threading
 import weakref
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from typing import Any, ClassVar
 
 from psycopg.adapt import AdaptersMap
 from psycopg.pq import TransactionStatus
 from sqlalchemy import Pool, PoolProxiedConnection
 
+from txcache import _escapes
 from txcache._base import BaseCache
 from txcache._frame import current_frame
 from txcache._read_only import ReadOnly
@@ -53,16 +55,9 @@ class Router:
 
     def prepare(self, check_out: Callable[[], PoolProxiedConnection]) -> None:
         """SQLAlchemy learns the server's version and types from its first real connection."""
-        token = current_frame.set(None)  # None of this is a read of the caller's.
-        try:
-            connection = check_out()
-            try:
-                _check_nothing_is_set(connection)
-                adapters = AdaptersMap(connection.adapters)
-            finally:
-                connection.close()
-        finally:
-            current_frame.reset(token)
+        with _unwatched(), closing(check_out()) as connection:
+            _check_nothing_is_set(connection)
+            adapters = AdaptersMap(connection.adapters)
         if self._cache_selects:
             self.selects = Selects(self.cache._engine, adapters, self._json_functions)
         self.adapters = adapters
@@ -167,6 +162,19 @@ class RoutedConnection:
         if self._real is None:
             self._real = self._check_out()
         return self._real
+
+
+@contextmanager
+def _unwatched() -> Iterator[None]:
+    """Queries made here are not taken for reads of the running call."""
+    token = current_frame.set(None)
+    helped = _escapes.helpers.pop(threading.current_thread(), None)
+    try:
+        yield
+    finally:
+        current_frame.reset(token)
+        if helped:
+            _escapes.helpers[threading.current_thread()] = helped
 
 
 def _check_nothing_is_set(connection: PoolProxiedConnection) -> None:

@@ -31,6 +31,9 @@ _twins: dict[Frame, dict["Session", "Session"]] = {}
 class Session(orm.Session):
     """The session to use with an engine from `create_engine`. It may be a cacheable argument."""
 
+    # Keys take an object of txcache's own classes to be fixed, and a session's `info` is not.
+    __module__ = orm.Session.__module__
+
     _made_with: tuple[tuple[Any, ...], dict[str, Any]]
     #: The cacheable call that it was made in or for.
     _frame: Frame | None
@@ -47,7 +50,7 @@ class Session(orm.Session):
     def __txcache_key__(self) -> object:
         """All that is commonly used to give a session a tenant."""
         bind_options = self.bind.get_execution_options() if self.bind else {}
-        return self.info, dict(getattr(self, "execution_options", {})), dict(bind_options)
+        return dict(self.info), dict(getattr(self, "execution_options", {})), dict(bind_options)
 
     def _identity_lookup(self, *args: Any, **kwargs: Any) -> Any:
         # Lazy loads of a single instance come here first. None sends them on to `execute`.
@@ -57,7 +60,8 @@ class Session(orm.Session):
 
     def _foreign_frame(self) -> Frame | None:
         frame = current_frame.get()
-        return None if frame is self._frame else frame
+        # A task that outlives a call still has the call's frame in its context.
+        return None if frame is None or frame is self._frame or frame.tx.ended else frame
 
     def _has_moved(self) -> bool:
         return current_snapshots() != self._snapshots and not self._flushing
