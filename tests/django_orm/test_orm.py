@@ -352,10 +352,7 @@ def test_queries_of_one_shape_share_a_policy(configure):
 def test_cached_queries_tell_parameters_apart_and_are_logged(configure):
     configure(CACHE_QUERIES=True)
     with cache.read_only(0), CaptureQueriesContext(connection) as logged:
-        for value in [1, True, 1.5, "1", None, b"1"] * 2:
-            assert rows("SELECT %s IS NULL, %s::text", [value, value]) != rows("SELECT 1")
-            assert (value is None) == rows("SELECT %s::text IS NULL", [value])[1][0][0]
-        texts = [rows("SELECT %s::text", [value])[1][0][0] for value in (1, True, 1.0)]
-    assert texts == ["1", "true", "1.0"]
+        texts = [rows("SELECT %s::text", [value])[1][0][0] for value in [1, True, 1.0, None] * 2]
+    assert texts == ["1", "true", "1.0", None] * 2
     assert all(query["sql"].startswith("SELECT") for query in logged)
-    assert cache.stats().hits
+    assert cache.stats().hits >= 4

@@ -76,6 +76,24 @@ def test_a_get_may_write_and_sees_what_it_wrote(get, write):
     assert response.cookies["txcache"]["httponly"]
 
 
+@pytest.mark.parametrize("enabled", [True, False])
+def test_a_setting_made_by_a_function_lasts_past_a_write(configure, client, outside, enabled):
+    configure(ENABLED=enabled, STALENESS=0)
+    outside.execute("""
+        CREATE OR REPLACE FUNCTION choose_tenant(tenant text) RETURNS text
+        LANGUAGE sql AS $$SELECT set_config('app.tenant', tenant, false)$$
+    """)
+
+    @serve
+    def tenant(request):
+        with connection.cursor() as cursor:
+            cursor.callproc("choose_tenant", ["7"])
+            Tag.objects.create(name="new")
+            return cursor.execute("SELECT current_setting('app.tenant', true)").fetchone()[0]
+
+    assert text(client.get("/tenant")) == "7"
+
+
 def test_a_get_outlives_a_failed_query(get):
     @serve
     def forgiving(request):
@@ -159,15 +177,11 @@ def test_sessions_and_logging_in_on_a_get(configure, client):
 
     @serve
     def count(request):
-        with_cookie = "txcache" in request.COOKIES
-        if not with_cookie:
+        if not request.user.is_authenticated:
             login(request, User.objects.get())
         request.session["count"] = request.session.get("count", 0) + 1
         return request.session["count"], request.user.username
 
-    client.cookies.clear()
-    with cache.read_only(0):
-        User.objects.get()  # so that no older snapshot is the newest
     assert [text(client.get("/count")) for _ in range(3)] == [f"({n}, 'ann')" for n in (1, 2, 3)]
     assert User.objects.get().last_login
 
@@ -186,7 +200,7 @@ def test_the_admin(configure, client):
 
 class TestPages:
     @pytest.fixture(autouse=True)
-    def _cache_pages(self, get, configure, request):
+    def _cache_pages(self, get, configure):
         pages = {"VARY_COOKIES": ["sessionid"], "DROP_COOKIES": ["_ga"]}
         configure(CACHE_PAGES=pages, STALENESS=0)
 

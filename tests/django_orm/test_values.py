@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import pytest
+from django.contrib.auth.models import Permission, User
 from django.db import connection, transaction
 from django.test.utils import CaptureQueriesContext
 from django.utils.functional import SimpleLazyObject
@@ -86,6 +87,15 @@ def test_what_an_argument_has_loaded_is_loaded_again(outside):
     with transaction.atomic():
         assert read_all() == ("Emma by Jane (1)", ["Emma"], 1, ["Jane"])
     assert book.author.name == "Austen"
+
+
+def test_a_users_permissions_are_loaded_again():
+    user = User.objects.create_user("ann")
+    may_add = cacheable(lambda user: user.has_perm("library.add_book"))
+    assert not user.has_perm("library.add_book") and not warmed(may_add, user)
+    user.user_permissions.add(Permission.objects.get(codename="add_book"))
+    assert may_add(user)
+    user.delete()
 
 
 def test_querysets_count_by_their_definition():

@@ -16,7 +16,7 @@ from txcache._errors import SnapshotLost
 from txcache._frame import current_frame
 from txcache._io import run
 from txcache._read_only import ReadOnly
-from txcache.django._link import current_link
+from txcache.django._link import DESCRIBE_SESSION, current_link
 from txcache.django._progress import cacheable_call, progress_now
 from txcache.django._statements import Statement, classify
 from txcache_core.errors import Error
@@ -77,7 +77,9 @@ class RoutingCursor(CursorMixin):
         if tx := self._snapshot_for(statement):
             try:
                 self._target = self._read(tx, text, params)
-                return self
+                if not (statement.may_alter_session and self._altered_requests_session(tx)):
+                    return self
+                _leave_to_write(tx)
             except ReadOnlySqlTransaction:
                 _leave_to_write(tx)
             except (psycopg.Error, SnapshotLost) as error:
@@ -161,6 +163,14 @@ class RoutingCursor(CursorMixin):
 
         queries = current_link().queries
         return (queries and queries.fetch(sql, params, execute)) or execute(sql, params)
+
+    def _altered_requests_session(self, tx: ReadOnly) -> bool:
+        """A function can change settings, which the rest of a request must have, writes and all."""
+        progress = progress_now()
+        if not (progress and progress.tx is tx and tx.uncached_because) or cacheable_call():
+            return False  # A transaction stops caching when its settings change.
+        session = self._tracked(tx).execute(DESCRIBE_SESSION).fetchone()
+        return bool(session != current_link().session)
 
     def _tracked(self, tx: ReadOnly) -> Cursor:
         kind = _ServerBinding if self._db.features.uses_server_side_binding else _ClientBinding

@@ -24,6 +24,12 @@ from txcache._keys import UnkeyableArgument, register_key
 ATOMS = frozenset({int, str, bytes, float, bool, type(None)})
 
 _DEEPEST = 100
+_DJANGOS_MEMOS = {
+    "_prefetched_objects_cache",
+    "_perm_cache",
+    "_user_perm_cache",
+    "_group_perm_cache",
+}
 
 _definitions: "weakref.WeakKeyDictionary[Any, bytes]" = weakref.WeakKeyDictionary()
 
@@ -109,21 +115,21 @@ def _bare_copy(instance: Any) -> Any:
         elif name == "_state":
             bare._state = ModelState()
             bare._state.db, bare._state.adding = value.db, value.adding
-        elif not (name in memos or (name.startswith("_") and name.endswith("_cache"))):
+        elif name not in memos:
             vars(bare)[name] = value
     return bare
 
 
 @lru_cache(maxsize=1024)
 def _attributes_of(model: Any) -> tuple[set[str], set[str]]:
-    """The names of a model's fields, and of its cached properties."""
+    """The names of a model's fields, and of what else it remembers having loaded."""
     memos = {
         name
         for cls in model.__mro__
         for name, member in vars(cls).items()
         if isinstance(member, cached_property | functional.cached_property)
     }
-    return {field.attname for field in model._meta.concrete_fields}, memos
+    return {field.attname for field in model._meta.concrete_fields}, memos | _DJANGOS_MEMOS
 
 
 def _evaluate(value: Any) -> Any:
