@@ -65,6 +65,22 @@ def test_a_put_arriving_in_the_middle_of_its_invalidation_is_closed_too():
     assert store.invalidations == 1000
 
 
+def test_a_release_passes_over_versions_that_were_evicted_while_it_paused():
+    store = Store(10, 10**6)
+    for number in range(1000):
+        store.put(b"other %d" % number, b"", reads(1), Interval(10, 10))
+    apply(store, tick(11, 1))
+    work = store.release(11)
+    next(work)
+
+    for row in (1, 2):
+        put(store, row, pin=11, value=bytes(450_000))
+    finish(work)
+
+    assert store.evictions > 0
+    assert len(store) == 2
+
+
 def test_a_put_older_than_the_history_is_closed_at_what_is_known(store):
     put(store, 1, pin=8)
     apply(store, tick(11))
