@@ -16,7 +16,7 @@ from txcache._errors import InvalidArgument
 from txcache._function import Args, Function, Kwargs
 from txcache._io import Io
 from txcache._keys import FunctionKey, encode_value
-from txcache._options import isolation_of, settings_of
+from txcache._options import isolation_of
 from txcache._origins import File, Token
 from txcache._read_write import WritingSession
 from txcache._stats import Stats
@@ -64,8 +64,7 @@ class BaseCache:
     ) -> B:
         runtime = self._engine.runtime
         isolation = None if isolation_level is None else isolation_of(isolation_level)
-        checked = () if settings is None else settings_of(settings)
-        return block(runtime, writing=WritingSession(runtime, checked, isolation))
+        return block(runtime, settings=settings, writing=WritingSession(runtime, isolation))
 
     def _decorate(
         self,

@@ -52,7 +52,8 @@ class AsyncTransaction(Protocol):
 
 
 class Block:
-    """Makes a transaction the current one. With no options of its own, it joins the one around."""
+    """Makes a transaction the current one. It inherits the settings of the one around it,
+    and with no options of its own, joins it."""
 
     tx: ReadOnly | WritingSession
     _token: Token[Any] | None = None
@@ -87,9 +88,11 @@ class Block:
         after, settings = self._after, self._settings
         outer = runtime.current.get()
         if outer is not None and not outer.ended:
+            # Otherwise a helper that opens its own block would escape its tenant and role.
+            settings = settings_of(dict(outer.settings + settings))
             if self._writing:
                 _check_may_write(outer)
-            elif staleness is None and not after and settings in ((), outer.settings):
+            elif staleness is None and not after and settings == outer.settings:
                 self.tx = outer
                 return
         if _escapes.helpers or current_frame.get():
@@ -97,6 +100,7 @@ class Block:
             self._frame_token = current_frame.set(None)
         if self._writing:
             self.tx = self._writing
+            self.tx.settings = settings
         else:
             self.tx = tx = ReadOnly(runtime, staleness, after, settings)
             runtime.feed.leases.add(tx)

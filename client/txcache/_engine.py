@@ -97,8 +97,7 @@ class Engine:
         return await execute(tx, sql, params)
 
     async def explain(self, function: Function, args: Args, kwargs: Kwargs) -> Explanation:
-        outer = self.current()
-        block = Block(self.runtime, 0, settings=dict(outer.settings) if outer else None)
+        block = Block(self.runtime, staleness=0)
         return await self._within(block, lambda tx: explain(tx, function, args, kwargs))
 
     def current(self) -> ReadOnly | WritingSession | None:

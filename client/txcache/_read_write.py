@@ -6,7 +6,6 @@ from typing import Any
 import psycopg
 from psycopg.pq import TransactionStatus
 
-from txcache._options import Settings
 from txcache._runtime import Runtime
 from txcache._session import CURRENT_SNAPSHOT, Session, failed, position_in, raise_any_error
 from txcache._timestamp import Timestamp
@@ -22,8 +21,8 @@ _RESET = b";RESET SESSION AUTHORIZATION;RESET ROLE;RESET ALL"
 class WritingSession(Session):
     writable = True
 
-    def __init__(self, runtime: Runtime, settings: Settings, isolation: str | None) -> None:
-        super().__init__(runtime, settings)
+    def __init__(self, runtime: Runtime, isolation: str | None) -> None:
+        super().__init__(runtime, ())
         self.timestamp: Timestamp | None = None
         self._begin = f"BEGIN ISOLATION LEVEL {isolation}".encode() if isolation else b"BEGIN"
 

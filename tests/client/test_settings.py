@@ -220,3 +220,14 @@ async def test_statements_are_prepared_and_evicting_them_spoils_nothing(either, 
                 await ask(f"SELECT {shape} + %s", (n,))
         assert await scalar(tx, "SELECT count(*) FROM pg_prepared_statements") > 0
     assert stats_of(either, ask).not_stored == 0
+
+
+def test_a_nested_block_inherits_the_settings_that_it_does_not_give(cache):
+    show = "SELECT current_setting('app.tenant'), current_setting('app.mode')"
+    with cache.read_only(settings={"app.tenant": "7", "app.mode": "outer"}):
+        with cache.read_only(0):
+            assert cache.query(show) == [("7", "outer")]
+        with cache.read_only(settings={"app.mode": "inner"}):
+            assert cache.query(show) == [("7", "inner")]
+        with cache.read_write():
+            assert cache.query(show) == [("7", "outer")]
