@@ -83,6 +83,7 @@ def _copy_in():
 
 
 WRITES = [
+    lambda: Tag.objects.update(name=F("name")),
     lambda: Book.objects.filter(pk=-1).update(price=F("price") + 30, details={}),
     lambda: Book.objects.bulk_create([Book(pk=-9, title="Aleph", author_id=-2, price=5)]),
     _bulk_update,
@@ -104,7 +105,7 @@ def test_every_read_is_cached_and_sees_every_write(configure, style, monkeypatch
     configure(CACHE_QUERIES=style == "queries")
     reads = {name: read if style == "queries" else cacheable(read) for name, read in READS.items()}
     changed, earlier = set(), {}
-    for write in [lambda: None, *WRITES]:
+    for write in WRITES:
         write()
         for name, read in reads.items():
             expected = READS[name]()

@@ -172,7 +172,7 @@ def test_a_request_that_has_written_is_not_retried(configure, client):
 
 
 def test_sessions_and_logging_in_on_a_get(configure, client):
-    configure(CACHE_QUERIES=True, STALENESS=60)
+    configure(CACHE_QUERIES=True)
     User.objects.create_user("ann")
 
     @serve
