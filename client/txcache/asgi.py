@@ -10,6 +10,7 @@ from txcache._cache import Cache
 from txcache._web import Attempt, Page, Pages, PageSlot, Request, Site, Visit, header_of
 from txcache._web.messages import decoded, encoded, is_event_stream
 from txcache._web.page_lookup import PageLookup
+from txcache._web.turnstile import Turnstile
 from txcache._web.visit import checked_hook
 
 __all__ = ["CacheMiddleware", "Pages"]
@@ -45,6 +46,7 @@ class CacheMiddleware:
         self._site = Site(cache, staleness, pages)
         self._settings = checked_hook(settings)
         self._is_async = isinstance(cache, AsyncCache)
+        self._turnstile = None if self._is_async else Turnstile(cache._engine.config.pool_size)
 
     async def __call__(self, scope: _Message, receive: _Receive, send: _Send) -> None:
         if scope["type"] != "http":
@@ -64,13 +66,18 @@ class CacheMiddleware:
         original, received = dict(scope), list[_Message]()
         for attempt in visit.attempts(settings):
             exchange = _Exchange(visit, attempt, received, receive, send_with_cookie)
-            async with attempt:
-                if visit.page:
-                    await exchange.run_for_page(self.app, scope, visit.page, self._is_async)
-                else:
-                    await exchange.run(self.app, scope)
-                if not exchange.dropped:
-                    break
+            if self._turnstile:
+                exchange.make_way = await self._turnstile.enter(attempt)
+            try:
+                async with attempt:
+                    if visit.page:
+                        await exchange.run_for_page(self.app, scope, visit.page, self._is_async)
+                    else:
+                        await exchange.run(self.app, scope)
+                    if not exchange.dropped:
+                        break
+            finally:
+                exchange.make_way()
             # Routers keep state in the scope, which a retry must not inherit.
             scope.clear()
             scope.update(original)
@@ -98,6 +105,8 @@ class _Exchange:
         self._storing: tuple[PageSlot, PageLookup] | None = None
         #: Whether the response was only the report of a lost snapshot.
         self.dropped = False
+        #: Lets another request in. A response may take as long as its visitor does.
+        self.make_way: Callable[[], None] = lambda: None
 
     async def run(self, app: _App, scope: _Message) -> None:
         await app(scope, self._receive, self._send)
@@ -173,6 +182,7 @@ class _Exchange:
 
     async def _flush(self) -> None:
         await self._stop_storing()
+        self.make_way()
         held, self._held = self._held, []
         for message in held:
             self._attempt.can_retry = False

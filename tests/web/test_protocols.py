@@ -5,6 +5,7 @@ from typing import Annotated
 from wsgiref.util import setup_testing_defaults
 from wsgiref.validate import validator
 
+import httpx
 import pytest
 from fastapi import BackgroundTasks, Depends, FastAPI, WebSocket
 from fastapi.testclient import TestClient
@@ -95,6 +96,34 @@ def test_fastapi_with_blocking_endpoints_sessions_tasks_and_sockets(cache, db, p
             assert "txcache" in client.get("/write").cookies
             assert client.get("/").json() == "new"
     engine.dispose()
+
+
+def test_more_requests_than_threads_and_connections_all_finish(cache):
+    app = FastAPI()
+    app.add_middleware(asgi.CacheMiddleware, cache=cache, staleness=0)
+    answered = asyncio.Event()
+
+    def note():
+        return cache.execute("TABLE notes").fetchone()[0]
+
+    @app.get("/")
+    def in_a_second_turn_on_a_thread(body: Annotated[str, Depends(note)]):
+        return body
+
+    @app.get("/poll")
+    async def long_poll():
+        await answered.wait()
+
+    async def burst():
+        transport = httpx.ASGITransport(app)
+        async with httpx.AsyncClient(transport=transport, base_url="http://shop.test") as client:
+            polls = asyncio.gather(*(client.get("/poll") for _ in range(40)))
+            responses = await asyncio.gather(*(client.get("/") for _ in range(100)))
+            answered.set()
+            await polls
+        return [response.json() for response in responses]
+
+    assert asyncio.run(burst()) == ["old"] * 100
 
 
 @pytest.mark.parametrize("blocking", [False, True], ids=["async", "blocking"])

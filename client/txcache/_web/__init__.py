@@ -20,6 +20,7 @@ An adapter makes one `Site`, and then for each request:
 | A request's transaction, and its retries | visit, attempt |
 | Which pages are cached, and under which key | pages, release |
 | Finding and storing a page; ETag and 304 | page_slot, messages |
+| Running on an event loop | page_lookup, turnstile |
 """
 
 from .attempt import Attempt

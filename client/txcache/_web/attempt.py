@@ -49,6 +49,11 @@ class Attempt:
         # Most frameworks turn an exception into a 500 before any middleware sees it.
         vars(tx)["move_on"] = move_on_or_note_loss
 
+    @property
+    def has_queried(self) -> bool:
+        """Whether it holds a connection, or is waiting for one."""
+        return self._open and getattr(self._block.tx, "session", None) is not None
+
     def should_retry(self, status: int) -> bool:
         """Whether this response only reports a lost snapshot, and should be dropped."""
         return status >= 500 and self._lost and self.can_retry
