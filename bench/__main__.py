@@ -14,7 +14,7 @@ BENCHMARKS = {
     "bidding": "bench.auction.race:bidding",
     "browsing": "bench.auction.race:browsing",
     "sweeps": "bench.auction.sweeps:measure",
-    "django": "bench.django_caches:measure",
+    "django": "bench.django_caches.race:measure",
     "policy": "bench.policy:measure",
     "precision": "bench.precision:measure",
     "views": "bench.views:measure",

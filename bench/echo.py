@@ -29,7 +29,8 @@ def echoes() -> Iterator[tuple[Callable[[], object], Callable[[], object]]]:
                 grpc.insecure_channel(address) as channel,
                 closing(Stream(address, _METHOD, Security(Secrets("none")), 5)) as stream,
             ):
-                replies: Any = channel.stream_stream(_METHOD)(iter(requests.get, None))
+                method: Any = channel.stream_stream(_METHOD)
+                replies = method(iter(requests.get, None))
 
                 def through_grpcio() -> object:
                     requests.put(_MESSAGE)

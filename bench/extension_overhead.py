@@ -1,7 +1,7 @@
 """What the extension costs a query, counted in instructions so that a busy machine does not matter.
 
-Run with `python bench/extension_overhead.py [PG_CONFIG]`; it needs valgrind. Each figure is the
-difference between a long and a short run of a single-user server, which cancels out start-up.
+Each figure is the difference between a long and a short run of a single-user server under valgrind,
+which cancels out start-up.
 """
 
 import re
@@ -12,6 +12,7 @@ from pathlib import Path
 
 import psycopg
 
+from bench.report import Run, Table, Targets
 from txcache_cli import extension
 from txcache_cli.embedded.account import Account
 from txcache_cli.embedded.postgres import Postgres
@@ -33,7 +34,7 @@ QUERIES = {
 
 def instructions(server: Postgres, preload: Path | str, statements: list[str]) -> int:
     counter = ["valgrind", "--tool=cachegrind", "--cache-sim=no", "--cachegrind-out-file=/dev/null"]
-    postgres = [server.bindir / "postgres", "--single", "-D", server.data_dir]
+    postgres: list[str | Path] = [server.bindir / "postgres", "--single", "-D", server.data_dir]
     result = subprocess.run(
         [*counter, *postgres, f"--shared_preload_libraries={preload}", "postgres"],
         input="\n".join(statements) + "\n",
@@ -57,27 +58,24 @@ def cost(server: Postgres, preload: Path | str, query: str, *, track: str = "off
     return (long - short) / (LONG_RUN - SHORT_RUN)
 
 
-def main() -> None:
+def measure(run: Run) -> list[Table]:
     if shutil.which("valgrind") is None:
         sys.exit("This benchmark counts instructions with valgrind. Install it and run it again.")
-    with Postgres(sys.argv[1] if len(sys.argv) > 1 else None) as server:
+    with Postgres() as server:
         with psycopg.connect(server.dsn) as connection:
             connection.execute(SCHEMA)
         server.stop()
         library = Path(shutil.copy(extension.build(server.installation), server.make_directory()))
 
-        print(f"{server.installation.version}, instructions per statement")
-        print(f"{'':16}{'not loaded':>12}{'untracked':>12}{'tracked':>12}")
-        for name, query in QUERIES.items():
+        table = Table(["Instructions for", "Not loaded", "Untracked", "Tracked"])
+        worst = 0.0
+        for done, (name, query) in enumerate(list(QUERIES.items())[: 1 if run.quick else None]):
+            run.progress(name, done / len(QUERIES))
             bare = cost(server, "", query)
             untracked = cost(server, library, query) / bare - 1
             tracked = cost(server, library, query, track="on") / bare - 1
-            print(f"{name:16}{bare:12,.0f}{untracked:+12.2%}{tracked:+12.2%}")
-
-        extra = cost(server, library, "SHOW txcache.context")
-        extra -= cost(server, library, "SHOW txcache.version")
-        print(f"SHOW txcache.context takes {extra:,.0f} more than SHOW of a constant")
-
-
-if __name__ == "__main__":
-    main()
+            table.add(name, f"{bare:,.0f}", f"{untracked:+.2%}", f"{tracked:+.0%}")
+            worst = max(worst, untracked)
+    targets = Targets()
+    targets.at_most("What an untracked query pays", 0.02, worst, "{:.2%}")
+    return [table, targets]

@@ -1,8 +1,4 @@
-"""What a cache key costs: on every call, and when a function is first hashed.
-
-Run with `python bench/keys.py`. Each time is also given as a multiple of `pickle.dumps` of one
-small argument tuple, measured in the same run.
-"""
+"""What a cache key costs: on every call, and when a function is first hashed."""
 
 import functools
 import pickle
@@ -12,7 +8,9 @@ import timeit
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
+from typing import Any
 
+from bench.report import Run, Table
 from txcache._keys import FunctionKey
 
 # A typical function: two helpers, constants, a class attribute and a library call.
@@ -55,32 +53,32 @@ class Filter:
     page: int
 
 
-def load(copy=0):
+def load(copy: int = 0) -> dict[str, Any]:
     """Compile the program at a new position, so that no analysis of it is remembered."""
-    namespace = {"__name__": "shop"}
+    namespace: dict[str, Any] = {"__name__": "shop"}
     exec("\n" * copy + PROGRAM.format(page=20), namespace)
     return namespace
 
 
-def microseconds(statement, **names):
+def microseconds(statement: str, **names: Any) -> float:
     timer = timeit.Timer(statement, globals=names)
     rounds = max(10, int(0.001 / (timer.timeit(100) / 100)))
     return min(timer.repeat(150, rounds)) / rounds * 1e6
 
 
-def per_call(function, *args, **kwargs):
+def per_call(function: Any, *args: Any, **kwargs: Any) -> float:
     key = FunctionKey(function)
     return microseconds("key.for_call(args, kwargs)", key=key, args=args, kwargs=kwargs)
 
 
-def first_call(copy):
+def first_call(copy: int) -> float:
     key = FunctionKey(load(copy)["listing"])
     started = time.perf_counter()
     key.for_call(("books", 1), {})
     return (time.perf_counter() - started) * 1e6
 
 
-def main():
+def measure(run: Run) -> list[Table]:
     cold = first_call(1)
     shop = load()
     listing = functools.partial(per_call, shop["listing"])
@@ -98,9 +96,7 @@ def main():
         "hashing the typical function": statistics.median(map(first_call, range(2, 52))),
         "  as the first in its process": cold,
     }
+    table = Table(["Key", "µs", "Against pickle.dumps"])
     for name, cost in results.items():
-        print(f"{name:34}{cost:10.2f} µs{cost / baseline:10.1f}x")
-
-
-if __name__ == "__main__":
-    main()
+        table.add(name, f"{cost:,.2f}", f"{cost / baseline:,.1f}x")
+    return [table]

@@ -108,7 +108,7 @@ def measure(run: Run) -> list[Table]:
         figures = interleave(
             {
                 HIT: timed(transaction(default, reader(default), lambda: 7), 10 * count),
-                REDIS: timed(lambda: pickle.loads(peer.get("account:7"))),  # type: ignore[arg-type]
+                REDIS: timed(lambda: pickle.loads(peer.get("account:7"))),
                 NODE_HIT: partial(from_nodes, batched=False),
                 BATCHED: partial(from_nodes, batched=True),
                 GRPCIO_ECHO: timed(grpcio_echo),

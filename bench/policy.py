@@ -1,6 +1,6 @@
 """Throughput where caching cannot help, which the adaptive policy has to notice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -56,7 +56,7 @@ def measure(run: Run) -> list[Table]:
             [balance] = plain_transaction(writers, UPDATE, (1,))
             assert plain_transaction(readers, SELECT, (1,))[2] == balance
 
-        contenders = {
+        contenders: dict[str, Mapping[str, Callable[[], object]]] = {
             "No cache": {
                 INVALIDATED: write_then_read,
                 UNCACHEABLE: partial(plain_transaction, readers, VOLATILE, (1,)),

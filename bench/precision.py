@@ -32,7 +32,9 @@ WATCHED = 60
 
 def measure(run: Run) -> list[Table]:
     writes, chance = 100 if run.quick else 600, random.Random(1)
-    cached = [(queries.CATEGORY_ITEMS, (category, data.CLOCK, 0)) for category in range(20)]
+    cached: list[tuple[str, Any]] = [
+        (queries.CATEGORY_ITEMS, (category, data.CLOCK, 0)) for category in range(20)
+    ]
     cached += [
         (sql, (id,))
         for id in range(WATCHED)

@@ -36,7 +36,7 @@ class Client:
     ) -> None:
         os.environ.update(env)
         contender = CONTENDERS[name]
-        params = conninfo_to_dict(dsn, options=f"-c search_path={schema}")
+        params: dict[str, Any] = conninfo_to_dict(dsn, options=f"-c search_path={schema}")
         self._outside = psycopg.connect(autocommit=True, **params)
         self._outside.execute(f"CREATE SCHEMA {schema}")
         engine = "txcache.django" if contender.is_txcache else "django.db.backends.postgresql"

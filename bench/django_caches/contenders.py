@@ -39,14 +39,14 @@ def _cached_as(product_page: Page, category_page: Page) -> tuple[Page, Page]:
 
     from bench.django_caches.shop.models import Category, Product, Review
 
-    def product(pk: int) -> Page:
+    def product(pk: int) -> Any:
         return cached_as(
             Product.objects.filter(pk=pk),
             Review.objects.filter(product=pk),
             Category.objects.filter(pk=category_of(pk)),
         )(product_page)
 
-    def category(pk: int) -> Page:
+    def category(pk: int) -> Any:
         samples = Category.objects.filter(pk=pk), Product.objects.filter(category=pk)
         return cached_as(*samples)(category_page)
 
@@ -88,4 +88,10 @@ CONTENDERS = {
         lambda _: {"TXCACHE": {"CACHE_QUERIES": True}}, ["txcache.django"], _in_transactions
     ),
     "txcache, @cacheable": Contender(lambda _: {}, ["txcache.django"], _cacheable),
+}
+
+#: Like against like: caching with no annotations, and caching of whole functions.
+PEERS = {
+    "txcache, CACHE_QUERIES": ["cachalot", "cacheops"],
+    "txcache, @cacheable": ["cachalot", "cacheops", "cacheops, @cached_as"],
 }

@@ -1,15 +1,10 @@
 """Starts the servers and a process for each contender, and has them take turns."""
 
 import multiprocessing
-import shutil
-import socket
 import statistics
-import subprocess
-import time
 from collections import Counter
-from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +12,14 @@ import psycopg
 from psycopg.conninfo import make_conninfo
 
 from bench.django_caches.client import Client, Round
-from bench.django_caches.contenders import CONTENDERS
+from bench.django_caches.contenders import CONTENDERS, PEERS
 from bench.django_caches.workload import Workload
+from bench.harness import redis_server
+from bench.report import Run, Table, Targets, micros, spread
 from txcache_cli.embedded.stack import Stack
+
+#: Shares of all operations.
+ORM_WRITES, OUTSIDE_WRITES = 0.04, 0.01
 
 
 @dataclass(frozen=True)
@@ -37,13 +37,25 @@ class Figures:
         return statistics.median(self.rates)
 
 
-def measure(
-    quick: bool = False, orm_writes: float = 0.04, outside_writes: float = 0.01
-) -> dict[str, Figures]:
-    """Each contender's figures, by name."""
-    products, warm_up, rounds, length = (100, 300, 3, 200) if quick else (1000, 5000, 7, 2000)
-    workload = Workload(products, orm_writes, outside_writes)
-    with Stack() as stack, _redis() as redis, ExitStack() as processes:
+def measure(run: Run) -> list[Table]:
+    results = _race(run)
+    table = Table(["Cache", "Operations a second", "Client CPU, µs", "Wrong", "Late", "Reads"])
+    for name, each in results.items():
+        counts = (f"{count:,}" for count in (each.wrong, each.late, each.reads))
+        table.add(name, spread(each.rates), micros(each.cpu_seconds), *counts)
+    targets = Targets()
+    ours = {name: each for name, each in results.items() if CONTENDERS[name].is_txcache}
+    for name, peers in PEERS.items():
+        best = max(results[peer].median for peer in peers)
+        targets.at_least(f"{name}, against the best of its peers", 1, ours[name].median / best)
+    targets.at_most("Wrong answers", 0, sum(each.wrong for each in ours.values()), "{:.0f}")
+    return [table, targets]
+
+
+def _race(run: Run) -> dict[str, Figures]:
+    products, warm_up, rounds, length = (100, 300, 3, 200) if run.quick else (1000, 4000, 5, 1500)
+    workload = Workload(products, ORM_WRITES, OUTSIDE_WRITES)
+    with Stack() as stack, redis_server() as redis, ExitStack() as processes:
         # The others get a database that no pincushion decodes or holds snapshots of.
         with psycopg.connect(stack.dsn, autocommit=True) as connection:
             connection.execute("CREATE DATABASE unwatched")
@@ -58,13 +70,15 @@ def measure(
             started.append(process.submit(_start, *arguments))
         for each in started:
             each.result()
-        for client in clients.values():
+        for name, client in clients.items():
+            run.progress(f"warming {name}", 0)
             client.submit(_run, warm_up).result()
 
         results: dict[str, list[Round]] = {name: [] for name in clients}
         order = list(clients)
-        for _ in range(rounds):
+        for done in range(rounds):
             for name in order:
+                run.progress(name, done / rounds)
                 results[name].append(clients[name].submit(_run, length).result())
             order.append(order.pop(0))
     return {name: _figures(each) for name, each in results.items()}
@@ -79,30 +93,6 @@ def _figures(rounds: list[Round]) -> Figures:
         wrong=verdicts["wrong"],
         late=verdicts["late"],
     )
-
-
-@contextmanager
-def _redis() -> Iterator[str]:
-    if not (program := shutil.which("redis-server")):
-        raise SystemExit("This benchmark needs redis-server on the PATH. Install Redis.")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = free.getsockname()
-    command = [program, "--bind", address[0], "--port", str(address[1]), "--save", ""]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as server:
-        try:
-            give_up_at = time.monotonic() + 30
-            while not _listens(address):
-                if server.poll() is not None or time.monotonic() > give_up_at:
-                    raise SystemExit(f"Redis did not start: {' '.join(command)}")
-                time.sleep(0.02)
-            yield "redis://{}:{}".format(*address)
-        finally:
-            server.terminate()
-
-
-def _listens(address: tuple[str, int]) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex(address) == 0
 
 
 # These two run in a contender's process.
