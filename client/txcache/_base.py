@@ -16,6 +16,7 @@ from txcache._errors import InvalidArgument
 from txcache._function import Args, Function, Kwargs
 from txcache._io import Io
 from txcache._keys import FunctionKey, encode_value
+from txcache._metrics import Collector
 from txcache._options import isolation_of
 from txcache._origins import File, Token
 from txcache._read_write import WritingSession
@@ -51,6 +52,10 @@ class BaseCache:
     def stats(self) -> Stats:
         """Hits and misses in this process, in total and for each function."""
         return self._engine.records.stats(self._engine.runtime.nodes.round_trip)
+
+    def metrics(self) -> Collector:
+        """This process's metrics, for `prometheus_client.REGISTRY.register(cache.metrics())`."""
+        return Collector(self._engine)
 
     def __txcache_key__(self) -> str:
         # The database is in every key already, so which cache a function uses adds nothing.

@@ -35,6 +35,8 @@ class Tracked(OwnConnection):
     prepared_under: tuple[int, object] | None = None
     #: Whether a pooler hands its transactions to different backends, which share no state.
     behind_pooler = False
+    #: An era whose pins are known to be this backend's server's, since its last start.
+    proven_era = ""
     #: Those of the statement being run.
     parameters: object = _reports.UNSEEN
     reports: list[Report]

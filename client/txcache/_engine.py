@@ -17,6 +17,7 @@ from txcache._explain import Explanation, explain
 from txcache._frame import Awaited, current_frame
 from txcache._function import Args, Function, Kwargs, Record, Records
 from txcache._io import Io
+from txcache._metrics import UsageReporter
 from txcache._read_only import ReadOnly
 from txcache._read_write import WritingSession
 from txcache._run import run_function
@@ -128,7 +129,7 @@ class Engine:
                 await block.finish(succeeded=True)
 
     def _new_runtime(self) -> None:
-        self.runtime = Runtime(self.config, self.io)
+        self.runtime = Runtime(self.config, self.io, UsageReporter(self.records))
         weakref.finalize(self, self.runtime.finalize)
 
     def _after_fork(self) -> None:

@@ -65,14 +65,17 @@ class Records:
                 self._recent.popitem(last=False)
             return record
 
+    def live(self) -> list[tuple[str, Record]]:
+        with self._lock:
+            return [(name, record) for (name, _), record in self._live.items()]
+
     def after_fork(self) -> None:
         self._lock = threading.Lock()
 
     def stats(self, round_trip: float) -> Stats:
         by_name: defaultdict[str, list[Record]] = defaultdict(list)
-        with self._lock:
-            for (name, _), record in self._live.items():
-                by_name[name].append(record)
+        for name, record in self.live():
+            by_name[name].append(record)
         functions = {
             name: FunctionStats(
                 **fields_of(totals(record.counters for record in records)),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from google.protobuf.message import DecodeError
 
-from txcache_core.limits import MAX_BATCH, MAX_MESSAGE_BYTES, MAX_VALUE_BYTES
+from txcache_core.limits import MAX_BATCH, MAX_MESSAGE_BYTES
 from txcache_protos.security import Security
 from txcache_protos.stream import Stream, StreamError
 from txcache_protos.v1.node_pb2 import Reply, Request
@@ -19,6 +19,8 @@ TIMEOUT_SECONDS = 0.3
 _METHOD = "/txcache.v1.Node/Exchange"
 _MAX_IDLE_STREAMS = 64
 _MAX_QUEUED_BYTES = 2 * MAX_MESSAGE_BYTES
+#: A node holds several copies of a batch while it reads it, beyond its limit.
+_BATCH_BYTES = 2**18
 _PUT_SECONDS = 2.0
 _PROBE_SECONDS = 0.25
 #: Puts wait this long for company, since a message costs both ends more than an entry does.
@@ -93,7 +95,9 @@ class Link:
 
     def _take(self) -> Stream:
         try:
-            return self._idle.pop()
+            while (stream := self._idle.pop()).has_old_secret:
+                self._close(stream)
+            return stream
         except IndexError:
             stream = Stream(self.address, _METHOD, self._security, TIMEOUT_SECONDS)
             self._streams.add(stream)
@@ -148,7 +152,7 @@ class Link:
         batch: list[Errand] = []
         size = 0
         with self._work:
-            while self._errands and len(batch) < MAX_BATCH and size < MAX_VALUE_BYTES:
+            while self._errands and len(batch) < MAX_BATCH and size < _BATCH_BYTES:
                 if batch and batch[0].era != self._errands[0].era:
                     break
                 batch.append(self._errands.popleft())

@@ -60,6 +60,10 @@ class Nodes:
     def __bool__(self) -> bool:
         return bool(self._links)
 
+    @property
+    def down(self) -> int:
+        return sum(not link.up for link in self._links.values())
+
     def set_ring(self, addresses: Sequence[str]) -> None:
         if addresses == self._ring.addresses:
             return

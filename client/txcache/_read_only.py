@@ -31,6 +31,8 @@ class ReadOnly(PinSet):
     uncached_because: str | None = None
     has_read = False
     has_moved = False
+    #: Whether SnapshotLost has been raised in it.
+    lost = False
     explains = False
     ended = False
     session: ReadingSession | None = None
@@ -111,6 +113,7 @@ class ReadOnly(PinSet):
             await runtime.io.block(runtime.feed.refresh, self.began)
         # Another task of this transaction may have decided meanwhile.
         if not self.take_pins_at_hand():
+            runtime.fallbacks += bool(runtime.enabled)
             self.go_direct("no fresh pin was to be had" if runtime.enabled else "caching is off")
         return self.era
 
@@ -137,9 +140,14 @@ class ReadOnly(PinSet):
         with self.era.lock:
             return self.era, self.context, self.window.snapshots[self.settle() - self.window.first]
 
+    def is_at_pin(self, position: int) -> bool:
+        """Whether a snapshot is the settled pin's, whose position may count its own marker."""
+        return self.window.positions[self.last - self.window.first] - position in (0, 1)
+
     def move_on(self, lost: SnapshotLost) -> None:
         """Give up a pin that cannot be read, and take a new one. Failing that, raise `lost`."""
         if (self.direct and self.has_moved) or not self.drop_pins():
+            self.lost = True
             raise lost
         self.began = self.earliest = now()
         if self.has_moved:

@@ -63,21 +63,29 @@ class ReadingSession(Session):
         tx = self._tx
         era, context, snapshot = tx.settle_on_pin()
         await self.forget_stale_statements(connection)
+        # A restarted server, or another one, gives the same names to other snapshots.
+        unproven = connection.behind_pooler or connection.proven_era != era.name
         commands = [
             _BEGIN,
             b"SET TRANSACTION SNAPSHOT '%s'" % snapshot.encode(),
             b"SHOW txcache.context",
+            *[CURRENT_SNAPSHOT] * unproven,
             *self.applying_settings(connection),
             b"SET LOCAL txcache.track = explain"
             if tx.explains
             else b"SET LOCAL txcache.track = on",
         ]
         results = await self.io.result(connection.batch(b";".join(commands)))
-        if len(results) == 2 and failed(results[1]) and not connection.broken:
+        released = len(results) == 2 and failed(results[1]) and not connection.broken
+        if not released:
+            raise_any_error(results)
+        if released or (unproven and not tx.is_at_pin(position_in(results[3]))):
+            if unproven:
+                era.context = b""  # Serve no more until our DSN is known to lead to its server.
             await self.io.result(connection.batch(b"ROLLBACK"))
             tx.move_on(SnapshotLost("This transaction's pin has been released. Run it again."))
             return False
-        raise_any_error(results)
+        connection.proven_era = era.name
         if results[2].get_value(0, 0) != context:
             # The server's or the role's defaults have changed since our keys were made.
             tx.stop_caching("the session's settings are not those of a new connection")

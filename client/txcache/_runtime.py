@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import threading
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
@@ -19,6 +20,7 @@ from txcache_core.errors import Error
 from txcache_protos import clock
 from txcache_protos.database import IDENTIFY, identify
 from txcache_protos.subscription import Subscription
+from txcache_protos.v1.pincushion_pb2 import Usage
 
 log = logging.getLogger("txcache")
 
@@ -28,7 +30,7 @@ _REIDENTIFY_SECONDS = 1.0
 class Runtime:
     """Making one starts nothing. A forked child gets a new one."""
 
-    def __init__(self, config: Config, io: Io) -> None:
+    def __init__(self, config: Config, io: Io, usage: Callable[[], Usage]) -> None:
         self.config = config
         self.io = io
         #: The transaction that this thread or task is in.
@@ -39,10 +41,13 @@ class Runtime:
         self.committed_at = 0.0
         #: The maintained results, once there is a view.
         self.views: Any = None
+        #: Transactions that wanted a pin, and ran without.
+        self.fallbacks = 0
         self.closed = False
         self.forked = False
         self.enabled: bool | None = None
         self._lock = threading.Lock()
+        self._usage = usage
         self._identify_after = 0.0
         # Read-only sessions always roll back, so keeping them apart keeps their settings clean.
         self._pools: dict[tuple[bool, object], Pool] = {}
@@ -121,7 +126,9 @@ class Runtime:
                 self.config.database()
                 pincushions = self.config.pincushions()
                 self.nodes.security = self.config.security()
-                self.feed.subscription = Subscription(pincushions, self.nodes.security, self.feed)
+                self.feed.subscription = Subscription(
+                    pincushions, self.nodes.security, self.feed, usage=self._usage
+                )
                 _escapes.install()
                 self.feed.subscription.start()
             self.enabled = enabled

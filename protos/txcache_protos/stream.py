@@ -140,7 +140,12 @@ class Stream:
         if not (data := self._socket.recv(2**16)):
             self._ended = self._ended or StreamError(f"{self.address}: the connection was closed")
             return
-        for event in self._h2.receive_data(data):
+        try:
+            events = self._h2.receive_data(data)
+        except h2.exceptions.ProtocolError:
+            # h2 takes any frame after a server's GOAWAY for an error.
+            raise StreamError(f"{self.address}: it is stopping, or does not speak gRPC") from None
+        for event in events:
             if isinstance(event, h2.events.DataReceived):
                 self._take(event.data)
                 self._acknowledge(event.flow_controlled_length)
