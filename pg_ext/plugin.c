@@ -7,6 +7,8 @@
 #include "access/transam.h"
 #include "replication/logical.h"
 #include "replication/output_plugin.h"
+#include "replication/slot.h"
+#include "replication/walsender.h"
 #include "storage/lmgr.h"
 #include "storage/procarray.h"
 #include "utils/memutils.h"
@@ -175,6 +177,13 @@ decode_message(LogicalDecodingContext *ctx, ReorderBufferTXN *txn, XLogRecPtr ls
 	appendStringInfoChar(ctx->out, 'M');
 	appendBinaryStringInfo(ctx->out, content, size);
 	OutputPluginWrite(ctx, true);
+
+	/*
+	 * A reader that confirmed its progress would count as a synchronous standby,
+	 * so it is confirmed here.  A pincushion never reads its temporary slot twice.
+	 */
+	if (am_walsender && ctx->slot->data.persistency == RS_TEMPORARY)
+		LogicalConfirmReceivedLocation(txn->end_lsn);
 }
 
 void

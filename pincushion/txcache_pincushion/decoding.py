@@ -86,8 +86,9 @@ class ChangeStream:
             loop.remove_reader(descriptor)
 
     def _report(self) -> None:
+        """With a flush position, we could count as a synchronous standby. The plugin confirms."""
         self._reported_at = clock.now()
-        self._pgconn.put_copy_data(_STATUS.pack(b"r", self.lsn, self.lsn, 0, 0, True))
+        self._pgconn.put_copy_data(_STATUS.pack(b"r", self.lsn, 0, 0, 0, True))
         self._pgconn.flush()
 
 
