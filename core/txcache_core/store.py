@@ -15,6 +15,8 @@ from txcache_core.timeline import OPEN, Interval, Tick
 # Measured on CPython 3.11, with the allocator's slack.
 _BYTES_PER_VERSION = 620
 _BYTES_PER_GHOST = 170
+#: As values of many sizes come and go, they leave holes in the heap.
+_CONTENT_PER_BYTE_OF_HOLES = 4
 
 _HISTORY_SHARE = 0.3
 _GHOST_SHARE = 0.05
@@ -47,7 +49,7 @@ class Version:
     @property
     def size(self) -> int:
         content = len(self.key) + len(self.value) + len(self.reads) + len(self.premises)
-        return _BYTES_PER_VERSION + content
+        return _BYTES_PER_VERSION + content + content // _CONTENT_PER_BYTE_OF_HOLES
 
 
 class Store:

@@ -74,7 +74,7 @@ def test_a_release_passes_over_versions_that_were_evicted_while_it_paused():
     next(work)
 
     for row in (1, 2):
-        put(store, row, pin=11, value=bytes(450_000))
+        put(store, row, pin=11, value=bytes(360_000))
     finish(work)
 
     assert store.evictions > 0
@@ -159,10 +159,10 @@ def test_misses_are_sorted_by_cause(store):
 
 def test_the_least_recently_used_key_is_evicted_first(store):
     for row in (1, 2, 3):
-        put(store, row, pin=10, value=bytes(300_000))
+        put(store, row, pin=10, value=bytes(240_000))
     store.lookup(b"1", 10, 10)
 
-    put(store, 4, pin=10, value=bytes(300_000))
+    put(store, 4, pin=10, value=bytes(240_000))
 
     assert [row for row in (1, 2, 3, 4) if pins_served(store, row)] == [1, 3, 4]
     assert store.evictions == 1

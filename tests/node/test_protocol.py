@@ -108,12 +108,12 @@ def test_a_node_that_was_dropped_for_silence_catches_up_and_keeps_its_entries(
 def test_a_node_keeps_the_most_recent_values_that_fit_its_limit(listener, node):
     pin, keys = listener.fresh_pin().number, [b"large %d" % number for number in range(100)]
     for key in keys:
-        node.put(key, pin, value=bytes(100_000))
+        node.put(key, pin, value=bytes(80_000))
 
     outcomes = [node.get(key, pin).outcome for key in keys]
 
     kept = outcomes.count(pb.OUTCOME_HIT)
-    assert 35 <= kept < 40  # of 100 kB each, in 4 MB
+    assert 35 <= kept < 40  # of 100 kB each with the allocator's slack, in 4 MB
     assert outcomes == [pb.OUTCOME_CAPACITY] * (100 - kept) + [pb.OUTCOME_HIT] * kept
 
 
