@@ -1,0 +1,186 @@
+"""The decoders we wrote, fed damaged input. Each must accept it whole or refuse it by name."""
+
+import socket
+import threading
+from contextlib import closing, suppress
+from random import Random
+
+import h2.config
+import h2.connection
+import pytest
+
+from tests.operations.deployment import HEAVY, PATIENCE
+from txcache._feed import Feed
+from txcache_cli.daemons import parse_size
+from txcache_core import limits, tags
+from txcache_core.errors import Error
+from txcache_pincushion import messages
+from txcache_pincushion.sequencer import Sequencer
+from txcache_protos import subscription
+from txcache_protos.address import split_address
+from txcache_protos.security import Secrets, Security
+from txcache_protos.stream import Stream, StreamError
+from txcache_protos.v1.node_pb2 import Reply, Request
+from txcache_protos.v1.pincushion_pb2 import Heartbeat, Update
+from txcache_server.relay import Relay
+
+SCALE = 20 if HEAVY else 1
+RECORDS = tags.pack([(5 << 32 | 7, 3, 9), (6 << 32, 1, 0)])
+EXCHANGE, SUBSCRIBE = "/txcache.v1.Node/Exchange", "/txcache.v1.Pincushion/Subscribe"
+
+
+def damaged(sound, count):
+    """Seeded copies with bytes changed, cut out, repeated or added."""
+    random = Random(len(sound))
+    for _ in range(count * SCALE):
+        data = bytearray(sound)
+        for _ in range(random.randint(1, 3)):
+            at, size = random.randrange(len(data) + 1), random.choice((1, 1, 1, 2, 8, 1000))
+            piece = data[at : at + size]
+            noise = random.randbytes(len(piece))
+            data[at : at + size] = random.choice(
+                (noise, noise, b"\xff" * len(piece), b"", piece * 2)
+            )
+        yield bytes(data)
+
+
+def outcomes_of(decode, inputs, refusal):
+    """Whether each input was accepted. Any exception but `refusal` fails the test."""
+    outcomes = set()
+    for data in inputs:
+        try:
+            decode(data)
+            outcomes.add(True)
+        except refusal:
+            outcomes.add(False)
+    return outcomes
+
+
+def test_the_change_stream():
+    secrets, marker = Secrets("secret"), messages.Marker("era", 2, "10:12:11")
+
+    def decode(data):
+        message = messages.parse(data, secrets)
+        if isinstance(message, messages.Commit):
+            sequencer = Sequencer(barrier=0)
+            sequencer.mark(messages.Marker("era", 1, "1:1:"))
+            sequencer.add(message)
+            assert sequencer.mark(marker).continues
+        else:
+            assert message in (None, marker)
+
+    commit = b"C" + (9).to_bytes(8, "little") + (2).to_bytes(4, "little") + RECORDS + b"keys"
+    for sound in (commit, b"M" + marker.signed(secrets).encode()):
+        assert outcomes_of(decode, damaged(sound, 3000), messages.BrokenStream) == {True, False}
+
+
+def test_updates_as_clients_and_relays_read_them():
+    def update(*numbers):
+        return Update(
+            era="era",
+            ticks=[{"number": n, "writes": RECORDS, "row_keys": b"keys"} for n in numbers],
+            pins=[{"number": n, "snapshot": f"0A-0B-{n}", "current_at": n} for n in numbers],
+            oldest_pin=1,
+        )
+
+    def decode(data):
+        feed, relay = Feed(10**6, lambda _: None), Relay(10**6)
+        for each in (update(1), subscription._parse(data), update(4)):
+            feed.on_update(each)
+            relay.pass_on(each)
+            assert "'" not in "".join(feed.era.pins.snapshots)
+
+    inputs = damaged(update(2, 3).SerializeToString(), 3000)
+    assert outcomes_of(decode, inputs, StreamError) == {True, False}
+
+
+def test_addresses_and_sizes():
+    def usable_address(text):
+        split_address(text)[0].encode("idna")  # as the socket module will
+
+    for decode, sound in ((usable_address, b"node-1.cache.svc:7471"), (parse_size, b"1512.5MiB")):
+        texts = (data.decode("latin-1") for data in damaged(sound, 2000))
+        assert outcomes_of(decode, texts, Error) == {True, False}
+
+
+def test_http2_from_a_broken_peer():
+    def sound_reply():
+        client = h2.connection.H2Connection()
+        client.initiate_connection()
+        request = {":method": "POST", ":scheme": "http", ":path": "/", ":authority": "peer"}
+        client.send_headers(1, list(request.items()))
+        server = h2.connection.H2Connection(h2.config.H2Configuration(client_side=False))
+        server.initiate_connection()
+        server.receive_data(client.data_to_send())
+        server.send_headers(1, [(":status", "200"), ("content-type", "application/grpc")])
+        server.send_data(1, b"\0\0\0\0\5hello")
+        server.send_headers(1, [("grpc-status", "3"), ("grpc-message", "no%20more")], True)
+        return server.data_to_send()
+
+    def answer(data):
+        with listener.accept()[0] as connection, suppress(OSError):
+            connection.sendall(data)
+            connection.shutdown(socket.SHUT_WR)
+            while connection.recv(2**16):
+                pass
+
+    def decode(data):
+        threading.Thread(target=answer, args=(data,), daemon=True).start()
+        with closing(Stream(address, "/", Security(Secrets("secret")), PATIENCE)) as stream:
+            stream.call(b"", PATIENCE)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        address = f"127.0.0.1:{listener.getsockname()[1]}"
+        assert outcomes_of(decode, damaged(sound_reply(), 400), StreamError) == {True, False}
+
+
+def call(deployment, daemon, method, data):
+    security = Security(Secrets(deployment.secret))
+    with closing(Stream(daemon.address, method, security, PATIENCE)) as stream:
+        return stream.call(data, PATIENCE)
+
+
+def test_the_daemons_survive_damaged_requests(deployment):
+    leader, node = deployment.leader(), deployment.nodes[0]
+    update = Update.FromString(call(deployment, leader, SUBSCRIBE, b""))
+    pin = {"first": update.pins[-1].number, "last": update.pins[-1].number}
+    request = Request(
+        era=update.era,
+        puts=[{"key": b"key", "entry": {"value": b"value", "reads": RECORDS, **pin}}],
+        releases=[{"key": b"key", "failed": True}],
+        lookup={"keys": [b"key"], **pin},
+    )
+    heartbeat = Heartbeat(era=update.era, tick=1, sent_at=1, keep_seconds=2, lease=1, demand=True)
+
+    for daemon, method, sound in ((node, EXCHANGE, request), (leader, SUBSCRIBE, heartbeat)):
+        outcomes = set()
+        for data in damaged(sound.SerializeToString(), 200):
+            try:
+                outcomes.add(type(call(deployment, daemon, method, data)))
+            except StreamError as error:
+                assert "Unexpected" not in str(error)  # gRPC's word for an escaped exception
+                outcomes.add(StreamError)
+        assert outcomes == {bytes, StreamError}
+    for data in [*damaged(b"GET /ready HTTP/1.1\r\nHost: node\r\n\r\n", 100), b"x" * 20_000]:
+        with socket.create_connection(("127.0.0.1", node.http_port)) as peer, suppress(OSError):
+            peer.sendall(data)
+            peer.shutdown(socket.SHUT_WR)
+            assert peer.recv(8) in (b"", b"HTTP/1.1")
+
+    reply = Reply.FromString(call(deployment, node, EXCHANGE, request.SerializeToString()))
+    assert reply.answers[0].entry.value == b"value"
+    assert "Traceback" not in node.log + leader.log
+
+
+@pytest.mark.parametrize(
+    ("entry", "complaint"),
+    [
+        (lambda: {"value": bytes(limits.MAX_VALUE_BYTES + 1)}, "a value is at most"),
+        (lambda: {"reads": RECORDS * limits.MAX_READS_PER_ENTRY}, "whole tag records"),
+        (lambda: {"value": bytes(limits.MAX_MESSAGE_BYTES)}, "larger than max"),
+    ],
+)
+def test_an_entry_past_a_limit_is_refused(deployment, entry, complaint):
+    request = Request(puts=[{"key": b"key", "entry": entry()}]).SerializeToString()
+    with pytest.raises(StreamError, match=complaint):
+        call(deployment, deployment.nodes[0], EXCHANGE, request)
