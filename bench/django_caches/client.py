@@ -4,7 +4,7 @@ import os
 import time
 from collections import Counter
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import django
 import psycopg

@@ -93,7 +93,8 @@ def _watch_fork() -> None:
 
 
 def _watch_start(frame: Frame, thread: threading.Thread) -> tuple[Any, ...]:
-    if not thread.name.startswith("txcache"):
+    # A pool's thread goes on to work for others. Its jobs are watched, or bring their context.
+    if not thread.name.startswith(("txcache", "ThreadPoolExecutor", "AnyIO worker", "asyncio_")):
         helpers[thread] = frame
     return (thread,)
 

@@ -1,5 +1,6 @@
 """What a running cacheable call has come to depend on."""
 
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -25,6 +26,7 @@ class Frame:
         "function",
         "key",
         "notes",
+        "on_finish",
         "parent",
         "premises",
         "reads",
@@ -55,6 +57,8 @@ class Frame:
         #: Why the result must not be stored.
         self.reason: str | None = None
         self.running_children: set[Frame | Awaited] = set()
+        #: For an integration that holds something for the length of the call.
+        self.on_finish: Callable[[Frame], None] | None = None
         if parent:
             parent.running_children.add(self)
 
@@ -82,6 +86,8 @@ class Frame:
             if self.reason:
                 parent.spoil(self.reason)
             parent.running_children.discard(self)
+        if self.on_finish:
+            self.on_finish(self)
 
 
 class Awaited:

@@ -31,6 +31,9 @@ WATCHED_ITEMS = 500
 _DEEPEST = 48
 _LARGEST_LIBRARY_OBJECT = 5000
 
+#: Their keys never change, so no call need ask for them again.
+_FIXED_KEYS = {("txcache", name) for name in ("AsyncCache", "Cache", "DjangoCache", "View")}
+
 
 class _TooLarge(Exception):
     """A library's object leads on to too much of the library's state."""
@@ -160,7 +163,7 @@ class Environment:
 
     def _instance(self, value: Any, kind: Kind) -> Form:
         cls: type = type(value)
-        if kind.hook and short_name(cls)[0] == "txcache":  # a cache or a view: its key is fixed
+        if kind.hook and short_name(cls) in _FIXED_KEYS:
             return "hook", self.internals(value, kind.hook(value))
         self.watch.size(registrations)
         if kind.hook:

@@ -25,7 +25,6 @@ class Attempt:
         self._runtime = runtime
         self._block = Block(runtime, staleness, settings=settings)
         self._is_last = is_last
-        self._lost = False
         self._open = False
         #: The adapter clears this once it has sent anything, or read the request's body.
         self.can_retry = not is_last
@@ -37,17 +36,11 @@ class Attempt:
         assert isinstance(tx, ReadOnly)
         if self._is_last:
             tx.go_direct("its pins could not be read")
-        move_on = tx.move_on
 
-        def move_on_or_note_loss(lost: SnapshotLost) -> None:
-            try:
-                move_on(lost)
-            except SnapshotLost:
-                self._lost = True
-                raise
-
-        # Most frameworks turn an exception into a 500 before any middleware sees it.
-        vars(tx)["move_on"] = move_on_or_note_loss
+    @property
+    def _lost(self) -> bool:
+        """Most frameworks turn an exception into a 500 before any middleware sees it."""
+        return isinstance(tx := self._block.tx, ReadOnly) and tx.lost
 
     @property
     def has_queried(self) -> bool:
@@ -97,8 +90,6 @@ class Attempt:
 
     def _leave(self) -> bool:
         was_open, self._open = self._open, False
-        if was_open:
-            del vars(self._block.tx)["move_on"]  # It is a reference cycle.
         return was_open and self._block.leave()
 
 

@@ -31,9 +31,6 @@ _twins: dict[Frame, dict["Session", "Session"]] = {}
 class Session(orm.Session):
     """The session to use with an engine from `create_engine`. It may be a cacheable argument."""
 
-    # Keys take an object of txcache's own classes to be fixed, and a session's `info` is not.
-    __module__ = orm.Session.__module__
-
     _made_with: tuple[tuple[Any, ...], dict[str, Any]]
     #: The cacheable call that it was made in or for.
     _frame: Frame | None
@@ -75,7 +72,7 @@ class Session(orm.Session):
     def _twin_for(self, frame: Frame) -> "Session":
         if frame not in _twins:
             _twins[frame] = {}
-            frame.__class__ = _FrameWithTwins
+            frame.on_finish = _close_twins
         if (twin := _twins[frame].get(self)) is None:
             args, kwargs = self._made_with
             twin = _twins[frame][self] = type(self)(*args, **kwargs)
@@ -86,17 +83,10 @@ class Session(orm.Session):
         return twin
 
 
-class _FrameWithTwins(Frame):
-    """Frames have no hook for their end, and those without a session should not pay for one."""
-
-    __slots__ = ()
-
-    def finish(self) -> None:
-        self.__class__ = Frame  # type: ignore[assignment]
-        self.finish()
-        for twin in _twins.pop(self).values():
-            twin._frame = current_frame.get()  # so that it is this session that closes
-            twin.close()
+def _close_twins(frame: Frame) -> None:
+    for twin in _twins.pop(frame).values():
+        twin._frame = current_frame.get()  # so that it is this session that closes
+        twin.close()
 
 
 def _scoped(name: str, reads: bool) -> Callable[..., Any]:

@@ -34,8 +34,6 @@ def create_async_engine(
 class AsyncSession(base.AsyncSession):
     """`txcache.sqlalchemy.Session`, for asyncio."""
 
-    __module__ = base.AsyncSession.__module__  # for the reason that `Session` gives
-
     sync_session_class = Session
 
     def __txcache_key__(self) -> object:
