@@ -20,7 +20,6 @@ from txcache_cli.embedded.stack import Stack
 
 WORKERS = 2
 BIDDING, BROWSING = 0.15, 0.0
-_START_UP_SECONDS = 1.5
 _SETTINGS = {"shared_buffers": "2GB", "max_wal_size": "16GB", "checkpoint_timeout": "1h"}
 
 
@@ -56,15 +55,16 @@ class Arena:
                 memory = ["--memory", str(contender.node_bytes)]
                 env = resources.enter_context(Stack(dsn=dsn, node_args=memory)).env
             spawn = multiprocessing.get_context("spawn")
-            pool = resources.enter_context(ProcessPoolExecutor(WORKERS, spawn))
+            ready = spawn.Barrier(WORKERS + 1, timeout=60)
+            pool = resources.enter_context(ProcessPoolExecutor(WORKERS, spawn, worker.join, (ready,)))
 
-            start = time.monotonic() + _START_UP_SECONDS + warm_up
             job = replace(contender, env=env), write_share, self._size
             running = [
-                pool.submit(worker.serve, *job, seed * WORKERS + number, start, start + seconds)
+                pool.submit(worker.serve, *job, seed * WORKERS + number, warm_up, seconds)
                 for number in range(WORKERS)
             ]
-            time.sleep(start - time.monotonic())
+            ready.wait()
+            time.sleep(warm_up)
             cpu = cpu_seconds(self._server.pid)
             time.sleep(seconds)
             cpu = cpu_seconds(self._server.pid) - cpu

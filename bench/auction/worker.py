@@ -6,6 +6,7 @@ from array import array
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
+from multiprocessing.synchronize import Barrier
 from typing import Any, NamedTuple
 
 import txcache
@@ -35,6 +36,15 @@ class Tally(NamedTuple):
     counts: Counter[str]
 
 
+_ready: Barrier
+
+
+def join(ready: Barrier) -> None:
+    """The workers and their parent start their clocks together."""
+    global _ready
+    _ready = ready
+
+
 def _visits(
     write_share: float, size: Size, chance: random.Random
 ) -> Iterator[tuple[int, list[str]]]:
@@ -51,9 +61,8 @@ def _visits(
 
 
 def serve(
-    contender: Contender, write_share: float, size: Size, seed: int, start: float, end: float
+    contender: Contender, write_share: float, size: Size, seed: int, warm_up: float, seconds: float
 ) -> Tally:
-    """Warm up until `start`, and tally from then until `end`, on the monotonic clock."""
     backend = backends.current = backends.KINDS[contender.kind](contender)
     from bench.auction import site
 
@@ -83,6 +92,9 @@ def serve(
     if contender.kind == "ceiling":
         reads = _free_reads(site, roll)
 
+    _ready.wait()
+    start = time.monotonic() + warm_up
+    end = start + seconds
     latencies, inconsistent, before = array("f"), 0, None
     for visitor, kinds in _visits(write_share, size, chance):
         began = time.monotonic()
