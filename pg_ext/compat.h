@@ -52,4 +52,9 @@
 #define COLUMN_IS_VIRTUAL(column)	false
 #endif
 
+/* Before 18, NOT NULL on a table has no row in pg_constraint. */
+#if PG_VERSION_NUM < 170000
+#define CONSTRAINT_NOTNULL	'n'
+#endif
+
 #endif

@@ -174,6 +174,7 @@ examine_statement(Reads *reads, QueryDesc *query)
 
 		txc_check_snapshot(txc_table(use->relid), use->columns);
 	}
+	txc_check_children_snapshot(reads, query->plannedstmt);
 	if (reads->uncacheable == NULL)
 		txc_watch_scans(reads, query);
 }

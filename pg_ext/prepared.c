@@ -5,9 +5,12 @@
  * PostgreSQL does not parse a prepared statement again when a new table or function
  * takes over one of its names, or when the time zone that its literals were read in
  * changes.  One connection would then store results that are wrong for all others.
+ *
+ * Nor does it expect a connection's snapshots to go back in time, as pins do.
  */
 #include "postgres.h"
 
+#include "access/transam.h"
 #include "common/hashfn.h"
 #include "miscadmin.h"
 #include "parser/analyze.h"
@@ -17,6 +20,7 @@
 #include "utils/inval.h"
 #include "utils/pg_locale.h"
 #include "utils/plancache.h"
+#include "utils/snapmgr.h"
 #include "utils/syscache.h"
 #include "utils/xml.h"
 
@@ -27,6 +31,8 @@ static post_parse_analyze_hook_type next_post_parse_analyze;
 static bool watching;			/* not until this connection is first tracked */
 static bool outdated = true;
 static uint64 parsed_under;
+static TransactionId ddl_before;	/* the DDL that we know of has lower ids */
+static TransactionId planned_at;	/* the highest xmin that a plan was made under */
 
 /* A hash of the settings that are applied while parsing. */
 static uint64
@@ -46,6 +52,8 @@ txc_note_parse_settings(Query *query)
 {
 	if (watching && !outdated && query->commandType == CMD_SELECT)
 		outdated = parse_settings() != parsed_under;
+	if (watching && TransactionIdFollows(TransactionXmin, planned_at))
+		planned_at = TransactionXmin;
 }
 
 static void
@@ -62,6 +70,17 @@ names_changed(Datum arg, int cacheid, uint32 hashvalue)
 	outdated = true;
 }
 
+/*
+ * An index built over chains of HOT updates is wrong for the snapshots before it.
+ * The planner knows that, but a plan that it made for a later snapshot does not.
+ */
+static bool
+may_have_newer_index(void)
+{
+	return TransactionIdPrecedes(TransactionXmin, ddl_before) &&
+		TransactionIdPrecedes(TransactionXmin, planned_at);
+}
+
 /* Called as tracking starts.  Whatever DDL comes later is newer than the snapshot. */
 void
 txc_refresh_prepared_statements(void)
@@ -75,8 +94,13 @@ txc_refresh_prepared_statements(void)
 		CacheRegisterSyscacheCallback(name_caches[i], names_changed, 0);
 	watching = true;
 
-	if (outdated || parse_settings() != parsed_under)
+	if (outdated || parse_settings() != parsed_under || may_have_newer_index())
+	{
 		ResetPlanCache();
+		planned_at = InvalidTransactionId;
+	}
+	if (outdated)
+		ddl_before = ReadNextTransactionId();
 	outdated = false;
 	parsed_under = parse_settings();
 }

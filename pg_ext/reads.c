@@ -1,6 +1,6 @@
 /*
  * reads.c
- *		Recording a statement's dependencies on the catalog.
+ *		Recording a statement's dependencies on the catalog, and the columns it uses.
  */
 #include "postgres.h"
 
@@ -8,6 +8,8 @@
 #include "catalog/namespace.h"
 #include "catalog/pg_class.h"
 #include "catalog/pg_namespace.h"
+#include "nodes/pathnodes.h"
+#include "parser/parsetree.h"
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
 #include "utils/resowner.h"
@@ -131,6 +133,47 @@ txc_use_relation(Reads *reads, Oid relid)
 	use->relid = relid;
 	reads->relations = lappend(reads->relations, use);
 	return use;
+}
+
+/* The relation that the query named, of which this may be a partition or child. */
+static Oid
+named_relation(PlannedStmt *plan, Index rtindex)
+{
+	ListCell   *cell;
+
+	foreach(cell, plan->appendRelations)
+	{
+		AppendRelInfo *child = lfirst(cell);
+
+		if (child->child_relid == rtindex && OidIsValid(child->parent_reloid))
+			return named_relation(plan, child->parent_relid);
+	}
+	return rt_fetch(rtindex, plan->rtable)->relid;
+}
+
+/* The columns that the query uses of one of its plan's relations. */
+Bitmapset *
+txc_used_columns(Reads *reads, PlannedStmt *plan, Index rtindex)
+{
+	Table	   *table = txc_table(rt_fetch(rtindex, plan->rtable)->relid);
+	Oid			named = named_relation(plan, rtindex);
+	RelationUse *use = txc_find_relation_use(reads, named);
+	Bitmapset  *columns = NULL;
+	int			attnum = -1;
+
+	if (use == NULL || bms_is_member(WHOLE_ROW, use->columns))
+		return bms_make_singleton(WHOLE_ROW);
+	if (named == table->relid)
+		columns = use->columns;
+	else
+	{
+		/* A child has its parent's columns by name, not by number. */
+		while ((attnum = bms_next_member(use->columns, attnum)) >= 0)
+			columns = bms_add_member(columns, get_attnum(table->relid, get_attname(named, attnum, false)));
+	}
+
+	/* A virtual column may be computed from any other. */
+	return bms_overlap(columns, table->virtual_columns) ? bms_make_singleton(WHOLE_ROW) : columns;
 }
 
 /*

@@ -57,6 +57,7 @@ extern void txc_depend_on_name(Reads *reads, const char *kind, Oid schema, const
 extern void txc_depend_on_definition(Reads *reads, const Table *table);
 extern RelationUse *txc_find_relation_use(Reads *reads, Oid relid);
 extern RelationUse *txc_use_relation(Reads *reads, Oid relid);
+extern Bitmapset *txc_used_columns(Reads *reads, PlannedStmt *plan, Index rtindex);
 extern bool txc_attempt(void (*action) (void *argument), void *argument);
 
 /* query.c: "source" is the text that the locations in the tree refer to */
@@ -80,6 +81,7 @@ extern bool txc_may_reveal_values(Reads *reads);
 /* snapshot.c: these raise an error if the snapshot can no longer be read */
 extern bool txc_check_snapshot(Table *table, Bitmapset *columns);
 extern void txc_check_plan_snapshot(PlannedStmt *plan, Bitmapset *columns);
+extern void txc_check_children_snapshot(Reads *reads, PlannedStmt *plan);
 extern void txc_check_name_snapshot(Oid schema, const char *name);
 
 /* report.c */

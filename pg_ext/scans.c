@@ -9,7 +9,6 @@
 
 #include "executor/executor.h"
 #include "nodes/nodeFuncs.h"
-#include "nodes/pathnodes.h"
 #include "parser/parsetree.h"
 #include "utils/datum.h"
 #include "utils/lsyscache.h"
@@ -218,45 +217,6 @@ wrap(Watches *watches, PlanState *node)
 	return wrapped;
 }
 
-/* The relation that the query named, of which this may be a partition or child. */
-static Oid
-named_relation(PlannedStmt *plan, Index rtindex)
-{
-	ListCell   *cell;
-
-	foreach(cell, plan->appendRelations)
-	{
-		AppendRelInfo *child = lfirst(cell);
-
-		if (child->child_relid == rtindex && OidIsValid(child->parent_reloid))
-			return named_relation(plan, child->parent_relid);
-	}
-	return rt_fetch(rtindex, plan->rtable)->relid;
-}
-
-static Bitmapset *
-used_columns(Watches *watches, Index rtindex, Table *table)
-{
-	Oid			named = named_relation(watches->executor->es_plannedstmt, rtindex);
-	RelationUse *use = txc_find_relation_use(watches->reads, named);
-	Bitmapset  *columns = NULL;
-	int			attnum = -1;
-
-	if (use == NULL || bms_is_member(WHOLE_ROW, use->columns))
-		return bms_make_singleton(WHOLE_ROW);
-	if (named == table->relid)
-		columns = use->columns;
-	else
-	{
-		/* A child has its parent's columns by name, not by number. */
-		while ((attnum = bms_next_member(use->columns, attnum)) >= 0)
-			columns = bms_add_member(columns, get_attnum(table->relid, get_attname(named, attnum, false)));
-	}
-
-	/* A virtual column may be computed from any other. */
-	return bms_overlap(columns, table->virtual_columns) ? bms_make_singleton(WHOLE_ROW) : columns;
-}
-
 static uint64
 column_mask(Bitmapset *columns)
 {
@@ -268,6 +228,22 @@ column_mask(Bitmapset *columns)
 	return mask;
 }
 
+/* A materialized scan does not run again for a parameter that only the join filter has. */
+static bool
+reruns_for(List *parameters, PlanState *node, PlanState *join)
+{
+	ListCell   *cell;
+
+	if (join == NULL || innerPlanState(join) == node)
+		return true;
+	foreach(cell, parameters)
+	{
+		if (!bms_is_member(((Param *) lfirst(cell))->paramid, node->plan->allParam))
+			return false;
+	}
+	return true;
+}
+
 /* "join" is a nested loop that reads this scan afresh for each outer row, or NULL. */
 static void
 watch_scan(Watches *watches, PlanState *node, PlanState *join)
@@ -275,7 +251,7 @@ watch_scan(Watches *watches, PlanState *node, PlanState *join)
 	PlannedStmt *plan = watches->executor->es_plannedstmt;
 	Scan	   *plan_node = (Scan *) node->plan;
 	Table	   *table = txc_table(rt_fetch(plan_node->scanrelid, plan->rtable)->relid);
-	Bitmapset  *columns = used_columns(watches, plan_node->scanrelid, table);
+	Bitmapset  *columns = txc_used_columns(watches->reads, plan, plan_node->scanrelid);
 	ScanWatch  *scan = palloc0(sizeof(ScanWatch));
 	bool		uses_outer_row = false;
 
@@ -300,7 +276,7 @@ watch_scan(Watches *watches, PlanState *node, PlanState *join)
 	if ((!uses_outer_row && scan->parameters == NIL) || plan->parallelModeNeeded ||
 		!txc_may_reveal_values(watches->reads))
 		tag_once(watches, scan);
-	else if (uses_outer_row)
+	else if (uses_outer_row || !reruns_for(scan->parameters, node, join))
 		wrap(watches, outerPlanState(join))->inner_scan = scan;
 	else
 	{

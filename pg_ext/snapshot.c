@@ -17,11 +17,16 @@
 #include "catalog/pg_inherits.h"
 #include "catalog/pg_namespace.h"
 #include "common/hashfn.h"
+#include "nodes/pathnodes.h"
+#include "parser/parsetree.h"
 #include "utils/fmgroids.h"
 #include "utils/lsyscache.h"
 #include "utils/snapmgr.h"
 
+#include "compat.h"
 #include "reads.h"
+
+#define ROW_FORM(tuple)		((void *) GETSTRUCT((HeapTuple) (tuple)))
 
 typedef struct Definition
 {
@@ -29,6 +34,7 @@ typedef struct Definition
 	Form_pg_namespace schema;	/* NULL if there is no such relation */
 	List	   *columns;		/* of Form_pg_attribute, by attnum - 1 */
 	List	   *promises;		/* a hash of each constraint that the planner relies on */
+	List	   *unproven;		/* the OIDs of NOT NULL constraints that are not yet valid */
 	uint64		children;		/* a hash of the pg_inherits row versions */
 	uint64		versions;		/* a hash of all row versions */
 } Definition;
@@ -51,11 +57,20 @@ read_rows(Oid catalog, Oid index, AttrNumber column, Oid relid, Snapshot snapsho
 	while (HeapTupleIsValid(tuple = systable_getnext(scan)))
 	{
 		*versions += row_version(tuple);
-		tuple = heap_copytuple(tuple);
-		rows = lappend(rows, GETSTRUCT(tuple));
+		rows = lappend(rows, heap_copytuple(tuple));
 	}
 	txc_end_catalog_scan(scan);
 	return rows;
+}
+
+/* Its columns, collations, operator classes and predicate, which a rebuild leaves alone. */
+static uint32
+hash_unique_index(HeapTuple tuple)
+{
+	Form_pg_index index = (Form_pg_index) GETSTRUCT(tuple);
+	unsigned char *start = (unsigned char *) &index->indkey;
+
+	return hash_bytes(start, (unsigned char *) tuple->t_data + tuple->t_len - start);
 }
 
 /* A NULL snapshot reads the current definition. */
@@ -70,40 +85,42 @@ read_definition(Oid relid, Snapshot snapshot)
 					 relid, snapshot, &result.versions);
 	if (rows == NIL)
 		return result;
-	result.relation = linitial(rows);
+	result.relation = ROW_FORM(linitial(rows));
 
 	rows = read_rows(NamespaceRelationId, NamespaceOidIndexId, Anum_pg_namespace_oid,
 					 result.relation->relnamespace, snapshot, &result.versions);
-	result.schema = rows != NIL ? linitial(rows) : NULL;
+	result.schema = rows != NIL ? ROW_FORM(linitial(rows)) : NULL;
 
 	rows = read_rows(AttributeRelationId, AttributeRelidNumIndexId, Anum_pg_attribute_attrelid,
 					 relid, snapshot, &result.versions);
 	foreach(cell, rows)
 	{
-		if (((Form_pg_attribute) lfirst(cell))->attnum > 0)
-			result.columns = lappend(result.columns, lfirst(cell));
+		Form_pg_attribute column = ROW_FORM(lfirst(cell));
+
+		if (column->attnum > 0)
+			result.columns = lappend(result.columns, column);
 	}
 
 	rows = read_rows(IndexRelationId, IndexIndrelidIndexId, Anum_pg_index_indrelid,
 					 relid, snapshot, &result.versions);
 	foreach(cell, rows)
 	{
-		Form_pg_index index = lfirst(cell);
+		Form_pg_index index = ROW_FORM(lfirst(cell));
 
-		if (index->indisunique && index->indisvalid)
-			result.promises = lappend_oid(result.promises,
-										  hash_bytes((unsigned char *) index->indkey.values,
-													 index->indnkeyatts * sizeof(int16)));
+		if (index->indisunique && index->indisvalid && index->indimmediate)
+			result.promises = lappend_oid(result.promises, hash_unique_index(lfirst(cell)));
 	}
 
 	rows = read_rows(ConstraintRelationId, ConstraintRelidTypidNameIndexId,
 					 Anum_pg_constraint_conrelid, relid, snapshot, &result.versions);
 	foreach(cell, rows)
 	{
-		Form_pg_constraint constraint = lfirst(cell);
+		Form_pg_constraint constraint = ROW_FORM(lfirst(cell));
 
 		if (constraint->contype == CONSTRAINT_CHECK && constraint->convalidated)
 			result.promises = lappend_oid(result.promises, constraint->oid);
+		else if (constraint->contype == CONSTRAINT_NOTNULL && !constraint->convalidated)
+			result.unproven = lappend_oid(result.unproven, constraint->oid);
 	}
 
 	read_rows(InheritsRelationId, InheritsParentIndexId, Anum_pg_inherits_inhparent,
@@ -155,7 +172,8 @@ describe_break(Definition *then, Definition *now, Bitmapset *columns)
 		return "was renamed";
 	if (then->children != now->children)
 		return "gained or lost a partition or child table";
-	if (list_difference_oid(now->promises, then->promises) != NIL)
+	if (list_difference_oid(now->promises, then->promises) != NIL ||
+		list_difference_oid(then->unproven, now->unproven) != NIL)
 		return "gained a constraint";
 	if (has_newer_column(then, now, columns))
 		return "had a column added, renamed or made NOT NULL";
@@ -240,6 +258,22 @@ txc_check_plan_snapshot(PlannedStmt *plan, Bitmapset *columns)
 
 		if (entry->rtekind == RTE_RELATION)
 			txc_check_snapshot(txc_table(entry->relid), columns);
+	}
+}
+
+/* A child that the planner left out for its NOT NULL has no scan to check its columns. */
+void
+txc_check_children_snapshot(Reads *reads, PlannedStmt *plan)
+{
+	ListCell   *cell;
+
+	foreach(cell, plan->appendRelations)
+	{
+		AppendRelInfo *child = lfirst(cell);
+
+		if (OidIsValid(child->parent_reloid))
+			txc_check_snapshot(txc_table(rt_fetch(child->child_relid, plan->rtable)->relid),
+							   txc_used_columns(reads, plan, child->child_relid));
 	}
 }
 

@@ -3,7 +3,7 @@
 import psycopg
 import pytest
 
-from tests.extension.cases import Case, each, insert, retitle
+from tests.extension.cases import Case, each, insert, retitle, since
 from tests.extension.probe import ROWS
 
 ONE = "SELECT * FROM items WHERE id = 1"
@@ -190,6 +190,21 @@ LOST = {
     "column added": ("", "ALTER TABLE items ADD c int; UPDATE items SET c = 1", ONE),
     "made not null": ("", "UPDATE items SET a = 0; ALTER TABLE items ALTER a SET NOT NULL", ONE),
     "made unique": ("", "UPDATE items SET a = id; CREATE UNIQUE INDEX ON items (a)", ONE),
+    "made unique beyond a partial index": (
+        "CREATE UNIQUE INDEX ON items (a) WHERE b = 9",
+        "UPDATE items SET a = id; CREATE UNIQUE INDEX ON items (a)",
+        ONE,
+    ),
+    "made unique without deferral": (
+        "ALTER TABLE items ADD UNIQUE (title) DEFERRABLE",
+        "ALTER TABLE items ADD UNIQUE (title)",
+        ONE,
+    ),
+    "child made not null, and so not scanned": (
+        "CREATE TABLE child () INHERITS (items); INSERT INTO child (id) VALUES (9)",
+        "UPDATE child SET b = 0; ALTER TABLE child ALTER b SET NOT NULL",
+        "SELECT id FROM items WHERE b IS NULL",
+    ),
     "attached": (
         f"{PARTITIONED}; DROP TABLE child",
         "ALTER TABLE p ATTACH PARTITION loose FOR VALUES IN (2)",
@@ -216,6 +231,16 @@ def test_a_snapshot_from_before_is_lost(probe, setup, ddl, query):
             probe.read(query)
 
 
+def test_a_snapshot_from_before_not_null_was_validated_is_lost(probe):
+    if not probe.value(f"SELECT {since(18)}"):
+        pytest.skip("NOT NULL cannot be NOT VALID")
+    probe.db.execute("ALTER TABLE items ADD CONSTRAINT filled NOT NULL a NOT VALID")
+    with probe.pin() as old:
+        probe.db.execute("UPDATE items SET a = 0; ALTER TABLE items VALIDATE CONSTRAINT filled")
+        with pytest.raises(psycopg.Error, match="gained a constraint"):
+            probe.read("SELECT id FROM items WHERE a IS NULL", snapshot=old)
+
+
 def test_a_snapshot_that_saw_a_partition_come_and_go_is_lost(probe):
     probe.db.execute(f"{PARTITIONED}; DROP TABLE child")
     with probe.pin() as before:
@@ -233,6 +258,17 @@ def test_a_snapshot_that_saw_a_shadowing_table_is_lost(probe):
         probe.db.execute("DROP TABLE early.items")
         with pytest.raises(psycopg.Error, match="earlier schema"):
             probe.read(ONE, snapshot=old, settings=PATH)
+
+
+def test_a_prepared_plan_does_not_take_a_new_index_to_an_older_snapshot(probe):
+    """The index files each chain of HOT updates under its newest value alone."""
+    query = "SELECT title FROM items WHERE title = 'one'"
+    options = {"prepare": True, "settings": "SET LOCAL enable_seqscan = off"}
+    with probe.pin() as old:
+        probe.db.execute(retitle(1))
+        probe.db.execute("CREATE INDEX ON items (title)")
+        assert probe.read(query, **options).rows == []
+        assert probe.read(query, snapshot=old, **options).rows == [("one",)]
 
 
 def test_copy_at_a_lost_snapshot_fails(probe):

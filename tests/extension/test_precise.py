@@ -286,3 +286,19 @@ RANGES = {
 @each(RANGES)
 def test_ranges(probe, case):
     case.check(probe)
+
+
+def test_a_parameter_in_a_join_filter_is_followed_over_a_materialized_scan(probe):
+    """The scan runs once, and so never meets the parameter's later values."""
+    Case(
+        """
+        SELECT (SELECT count(t.k) FROM items x LEFT JOIN t
+                ON (t.k = wanted AND x.b > t.n) OR (t.k = 0 AND x.a < t.n))
+        FROM unnest(ARRAY[1, 2]) wanted
+        """,
+        ["INSERT INTO t VALUES (2, 0)"],
+        setup=table("t", "k int, n int", "(1, 0)", "k")
+        + "INSERT INTO t SELECT 0, 0 FROM generate_series(1, 50); ANALYZE t, items",
+        settings=without("indexscan", "bitmapscan"),
+        plan="Materialize",
+    ).check(probe)
