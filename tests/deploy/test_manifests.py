@@ -17,11 +17,10 @@ def pods_in(resources):
     return [each["spec"]["template"] for each in resources if "template" in each["spec"]]
 
 
-@pytest.mark.parametrize("overlay", OVERLAYS)
-def test_every_resource_fits_the_kubernetes_schema(kustomize, overlay):
-    resources = kustomize(overlay)
-    assert len(resources) >= 7
-    for resource in resources:
+def test_every_resource_fits_the_kubernetes_schema(kustomize):
+    distinct = {repr(each): each for overlay in OVERLAYS for each in kustomize(overlay)}
+    assert len(distinct) == 12
+    for resource in distinct.values():
         kubernetes_validate.validate(resource, KUBERNETES, strict=True)
 
 

@@ -6,10 +6,16 @@ from tests.operations.fault_run import ENV
 from txcache_cli.embedded.postgres import Postgres
 
 
-@pytest.fixture(scope="module")
-def postgres():
+@pytest.fixture(scope="session")
+def shared_postgres():
     with Postgres() as postgres:
         yield postgres
+
+
+@pytest.fixture(scope="module")
+def postgres(shared_postgres):
+    shared_postgres.start()  # An earlier test may have left it stopped.
+    return shared_postgres
 
 
 @pytest.fixture(scope="module")

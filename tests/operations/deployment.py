@@ -25,6 +25,11 @@ HEAVY = bool(os.environ.get("TXCACHE_TEST_HEAVY"))
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
+def cases(every, *quick):
+    """Parameters of a test, of which an ordinary run takes only the `quick` ones."""
+    return list(every if HEAVY else quick)
+
+
 def http_get(url):
     try:
         with _HTTP.open(url, timeout=PATIENCE) as response:

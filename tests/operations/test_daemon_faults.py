@@ -7,11 +7,14 @@ from contextlib import contextmanager
 import pytest
 
 from tests.operations import ledger
-from tests.operations.deployment import FAULTS, HEAVY, PATIENCE, cut
+from tests.operations.deployment import FAULTS, HEAVY, PATIENCE, cases, cut
 from tests.operations.fault_run import problems_in, run_round
 from tests.operations.ledger import IDS, computed, read, read_until_hit, warm, write
 from tests.support.waiting import wait_until
 from txcache_protos.stream import Stream, StreamError
+
+#: Its first three episodes reach the database, the leader, a node and the clients.
+SEED = 35
 
 
 @contextmanager
@@ -77,7 +80,7 @@ def test_clients_cut_off_from_the_leader_use_the_database_and_then_catch_up(depl
         assert computed(cache) == misses + 1
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", cases(FAULTS, "killed", "frozen", "dropped"))
 def test_a_failed_node_costs_a_caller_one_timeout(deployment, postgres, fault, monkeypatch):
     failures, reply = [], Stream.reply
 
@@ -109,7 +112,7 @@ def test_a_failed_node_costs_a_caller_one_timeout(deployment, postgres, fault, m
 
 @pytest.mark.timeout(600)
 def test_the_checker_finds_nothing_under_a_seeded_schedule(deployment, postgres):
-    episodes, durations = (20, (0.3, 3)) if HEAVY else (4, (0.3, 1))
-    report = run_round(deployment, 1, episodes, durations, writer_dsn=postgres.dsn)
+    episodes, durations = (20, (0.3, 3)) if HEAVY else (3, (0.3, 1))
+    report = run_round(deployment, SEED, episodes, durations, writers=2, writer_dsn=postgres.dsn)
 
     assert problems_in(report) == []

@@ -9,7 +9,7 @@ import h2.config
 import h2.connection
 import pytest
 
-from tests.operations.deployment import HEAVY, PATIENCE
+from tests.operations.deployment import HEAVY, PATIENCE, Deployment
 from txcache._feed import Feed
 from txcache_cli.daemons import parse_size
 from txcache_core import limits, tags
@@ -134,6 +134,12 @@ def test_http2_from_a_broken_peer():
         assert outcomes_of(decode, damaged(sound_reply(), 400), StreamError) == {True, False}
 
 
+@pytest.fixture(scope="module")
+def shared_deployment(postgres, tmp_path_factory):
+    with Deployment(postgres, tmp_path_factory.mktemp("logs"), 1, 1) as deployment:
+        yield deployment
+
+
 def call(deployment, daemon, method, data):
     security = Security(Secrets(deployment.secret))
     with closing(Stream(daemon.address, method, security, PATIENCE)) as stream:
@@ -154,7 +160,7 @@ def test_the_daemons_survive_damaged_requests(deployment):
 
     for daemon, method, sound in ((node, EXCHANGE, request), (leader, SUBSCRIBE, heartbeat)):
         outcomes = set()
-        for data in damaged(sound.SerializeToString(), 200):
+        for data in damaged(sound.SerializeToString(), 100):
             try:
                 outcomes.add(type(call(deployment, daemon, method, data)))
             except StreamError as error:

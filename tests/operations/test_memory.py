@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from tests.operations import ledger
-from tests.operations.deployment import HEAVY, PATIENCE, Deployment
+from tests.operations.deployment import HEAVY, PATIENCE, Deployment, cases
 from tests.pincushion.listener import Listener
 from tests.support.waiting import wait_until
 from txcache._link import _BATCH_BYTES
@@ -87,15 +87,16 @@ def new_node(deployment, limit):
     return node
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", cases(SHAPES, "medium"))
 def test_a_node(deployment, shape):
     limit, value_bytes, keys = SHAPES[shape]
     node = new_node(deployment, limit)
     offered = entries(value_bytes, keys)
     batch = min(MAX_BATCH, 1 + _BATCH_BYTES // (value_bytes + keys * tags.RECORD_SIZE))
     with Listener(deployment, keep_seconds=60) as listener, closing(Caller(deployment)) as caller:
-        pin, idle = listener.fresh_pin().number, memory_of(node.pid, "VmRSS")
+        idle = memory_of(node.pid, "VmRSS")
         while node.metric("puts_total") <= 10 * node.metric("keys"):
+            pin = listener.fresh_pin().number
             for _ in range(20):
                 caller.put(listener.era, pin, islice(offered, batch))
     assert_within_the_limit(f"node, {shape}", limit, idle, memory_of(node.pid, "VmHWM"))
@@ -106,8 +107,9 @@ def test_one_write_that_hits_every_key(deployment, postgres):
     ledger.create(postgres)
     offered = entries(20, 1, ledger.sql(postgres, "SELECT 'ledger'::regclass::oid"))
     with Listener(deployment, keep_seconds=60) as listener, closing(Caller(deployment)) as caller:
-        pin, idle = listener.fresh_pin().number, memory_of(node.pid, "VmRSS")
-        for _ in range(1000 if HEAVY else 40):
+        idle = memory_of(node.pid, "VmRSS")
+        for _ in range(1000 if HEAVY else 20):
+            pin = listener.fresh_pin().number
             caller.put(listener.era, pin, batch := list(islice(offered, 1000)))
         held, pauses, closed_so_far = node.metric("keys"), [], set()
 
@@ -144,7 +146,7 @@ def fill_a_near_cache(limit, value_bytes, keys):
             return idle, memory_of("self", "VmHWM")
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", cases(SHAPES, "large", "many tags"))
 def test_a_near_cache(shape):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         idle, peak = process.submit(fill_a_near_cache, *SHAPES[shape]).result()

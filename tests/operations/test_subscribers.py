@@ -50,15 +50,11 @@ def leader(deployment, postgres):
 
 
 @contextmanager
-def client_with_a_lease(deployment, leader, root):
+def running_client(deployment, root):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(
-        [sys.executable, "-c", CLIENT], env=deployment.env, cwd=root, **pipes
-    ) as client:
+    command = [sys.executable, "-c", CLIENT]
+    with subprocess.Popen(command, env=deployment.env, cwd=root, **pipes) as client:
         try:
-            assert client.stdout.readline() == "0\n"
-            write(deployment.postgres, 0, 1)
-            wait_until(lambda: oldest_pin_age(deployment, leader) > 2.5, PATIENCE, interval=0.1)
             yield client
         finally:
             client.kill()
@@ -80,24 +76,27 @@ def subscribe(deployment, leader, **hello):
     return closing(stream)
 
 
-def test_a_frozen_client_loses_its_lease_and_wakes_to_no_stale_pin(
+def test_killed_and_frozen_clients_lose_their_leases_and_wake_to_no_stale_pin(
     deployment, leader, pytestconfig
 ):
-    with client_with_a_lease(deployment, leader, pytestconfig.rootpath) as client:
+    with (
+        running_client(deployment, pytestconfig.rootpath) as killed,
+        running_client(deployment, pytestconfig.rootpath) as client,
+    ):
+        assert killed.stdout.readline() == client.stdout.readline() == "0\n"
+        write(deployment.postgres, 0, 1)
+        # Their staleness alone would keep pins for 2 s.
+        wait_until(lambda: oldest_pin_age(deployment, leader) > 2.5, PATIENCE, interval=0.1)
         print(file=client.stdin, flush=True)
         assert client.stdout.readline() == "1\n"
+
+        killed.kill()
         with frozen(client.pid):
             write(deployment.postgres, 0, 2)
             wait_until(lambda: oldest_pin_age(deployment, leader) < 2, PATIENCE, interval=0.1)
             # It reads as soon as it wakes, with old updates still queued on its socket.
             print(file=client.stdin, flush=True)
         assert client.stdout.readline() == "2\n"
-
-
-def test_a_killed_client_loses_its_lease(deployment, leader, pytestconfig):
-    with client_with_a_lease(deployment, leader, pytestconfig.rootpath) as client:
-        client.kill()
-        wait_until(lambda: oldest_pin_age(deployment, leader) < 2, PATIENCE, interval=0.1)
 
 
 def test_a_subscriber_that_stops_reading_is_dropped_and_delays_nobody(deployment, leader, db):
