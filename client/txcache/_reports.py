@@ -12,7 +12,9 @@ SQLSTATE = "TXC00"
 #: Stands for the parameters of a statement that did not come through one of our cursors.
 UNSEEN = object()
 
-_CLOCK_WORD = re.compile(r"(?<![a-z])(now|today|tomorrow|yesterday)(?![a-z])", re.IGNORECASE)
+# Arrays, ranges and rows may quote or escape any letter of an element.
+_SPELLINGS = (r'["\\]*'.join(word) for word in ("now", "today", "tomorrow", "yesterday"))
+_CLOCK_WORD = re.compile(rf"(?<![a-z])({'|'.join(_SPELLINGS)})(?![a-z])", re.IGNORECASE)
 
 
 class Report(NamedTuple):
