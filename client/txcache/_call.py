@@ -2,7 +2,6 @@
 
 import pickle
 import random
-from collections.abc import Sequence
 from concurrent.futures import Future
 from enum import Enum
 from time import perf_counter
@@ -21,8 +20,8 @@ from txcache_core.timeline import Interval
 from txcache_protos.v1.node_pb2 import CLAIM_YOURS
 
 MISSING: Any = object()
-#: A waiter that was let down once waits for one more attempt, then computes for itself.
-_WAITS = 2
+#: A waiter that has been let down this often computes for itself.
+_WAITS = 3
 
 
 class _NoVersion(Enum):
@@ -30,6 +29,16 @@ class _NoVersion(Enum):
 
     FAILED = 1
     NOT_STORED = 2
+
+
+def plain_hit(tx: ReadOnly, key: bytes) -> Any:
+    """The value, if the near cache has one that needs no further check. Otherwise MISSING."""
+    if (version := tx.near_hit(key)) is None:
+        return MISSING
+    try:
+        return pickle.loads(version.value)
+    except Exception:
+        return MISSING
 
 
 class Call:
@@ -45,6 +54,7 @@ class Call:
         self._kwargs = kwargs
         self._parent = enclosing_frame(tx)
         self._outcome: Version | _NoVersion = _NoVersion.FAILED
+        self._claimed = self._over = False
         self._era: Era
         self._scoped_key: bytes
 
@@ -75,46 +85,49 @@ class Call:
 
     async def _through_cache(self, fetched: Answer | None) -> Any:
         tx, era, key = self._tx, self._era, self._scoped_key
-        with era.lock:
-            version = era.store.lookup(key, tx.first, tx.last)
-        if version and (value := await self._use(version)) is not MISSING:
-            self._record.counters.near_hits += 1
-            return value
-        if self._parent and self._parent.is_computing(self._key):
-            return await self._fetch_or_compute(fetched, leading=False)  # never wait for ourselves
-        if tx.session and tx.session.starves_others():
-            # Whoever we waited for might be waiting for our connection.
-            return await self._fetch_or_compute(fetched, leading=False)
-
-        flight: Future[Version | _NoVersion] = Future()
-        for _ in range(_WAITS + 1):
-            if (other := era.flights.setdefault(key, flight)) is flight:
-                try:
-                    return await self._fetch_or_compute(fetched, leading=True)
-                finally:
-                    del era.flights[key]
-                    flight.set_result(self._outcome)
-            outcome = await self._io.wait(other, CLAIM_SECONDS)
-            if isinstance(outcome, Version) and (value := await self._use(outcome)) is not MISSING:
-                self._record.counters.near_hits += 1
-                return value
-            if outcome is None or outcome is _NoVersion.NOT_STORED:
-                break
-        return await self._fetch_or_compute(fetched, leading=False)
-
-    async def _fetch_or_compute(self, answer: Answer | None, leading: bool) -> Any:
-        tx, era, key, nodes = self._tx, self._era, self._scoped_key, self._tx.runtime.nodes
-        shared = bool(nodes) and self._record.policy.uses_nodes(nodes.round_trip)
-        # If this task is cancelled in mid-look-up, a claim may be granted after it has gone.
-        asked: Future[Answer] = Future()
-
-        def ask() -> Answer:
-            asked.set_result(nodes.lookup(era.name, key, tx, leading))
-            return asked.result()
+        # Never wait for ourselves, or for someone who may be waiting for our connection.
+        may_wait = not (self._parent and self._parent.is_computing(self._key)) and not (
+            tx.session and tx.session.starves_others()
+        )
+        tried, waits = None, _WAITS if may_wait else 0
+        while True:
+            other = None
+            # Under one lock, so that no flight can land between the look-up and our own take-off.
+            with era.lock:
+                found: Version | _NoVersion | None = era.store.lookup(key, tx.first, tx.last)
+                if found is None or found is tried:
+                    if key not in era.flights and may_wait:
+                        era.flights[key] = None
+                        break
+                    if waits:
+                        other = era.flights[key] = era.flights[key] or Future()
+                    found = None
+            if other:
+                found = await self._io.wait(other, CLAIM_SECONDS)
+                waits -= 1
+            if found is None or found is _NoVersion.NOT_STORED:
+                return await self._fetch_or_compute(fetched, leading=False)
+            if isinstance(found, Version):
+                if (value := await self._use(found)) is not MISSING:
+                    self._record.counters.near_hits += 1
+                    return value
+                tried = found
 
         try:
+            return await self._fetch_or_compute(fetched, leading=True)
+        finally:
+            with era.lock:
+                awaited = era.flights.pop(key)
+            if awaited:
+                awaited.set_result(self._outcome)
+
+    async def _fetch_or_compute(self, answer: Answer | None, leading: bool) -> Any:
+        era, key, nodes = self._era, self._scoped_key, self._tx.runtime.nodes
+        # A function that is asked for in batches is worth sharing however cheap it is.
+        shared = bool(nodes) and bool(answer or self._record.policy.uses_nodes(nodes.round_trip))
+        try:
             if answer is None and shared:
-                answer = await self._io.block(ask)
+                answer = await self._io.block(self._ask_node, leading)
             if answer and (entry := answer.entry):
                 with era.lock:
                     known = Interval(entry.first, entry.last)
@@ -125,11 +138,18 @@ class Call:
                     return value
             return await self._compute(self._cause(answer), shared)
         finally:
-            if not isinstance(self._outcome, Version):
-                asked.add_done_callback(self._release_claim)
+            self._over = True
+            self._release_claim()
 
-    def _release_claim(self, asked: Future[Answer]) -> None:
-        if asked.result().claim == CLAIM_YOURS:
+    def _ask_node(self, claim: bool) -> Answer:
+        answer = self._tx.runtime.nodes.lookup(self._era.name, self._scoped_key, self._tx, claim)
+        self._claimed = answer.claim == CLAIM_YOURS
+        if self._over:  # The task was cancelled while its thread waited for this.
+            self._release_claim()
+        return answer
+
+    def _release_claim(self) -> None:
+        if self._claimed and not isinstance(self._outcome, Version):
             failed = self._outcome is _NoVersion.FAILED
             self._tx.runtime.nodes.release(self._era.name, self._scoped_key, failed)
 
@@ -200,30 +220,3 @@ class Call:
         if (fraction := tx.runtime.config.verify) and random.random() < fraction:
             return await verified(tx, self._function, self._args, self._kwargs, value)
         return value
-
-
-async def call_each(tx: ReadOnly, function: Function, calls: Sequence[Args]) -> list[Any]:
-    """Many calls of one function, with one round trip to each node for those not held here."""
-    keys = [function.key_for(args, {}) for args in calls]
-    nodes, frame = tx.runtime.nodes, enclosing_frame(tx)
-    answers: dict[bytes, Answer] = {}
-    scope = b""
-    if keys and not (frame and frame.skips_cache):
-        era = await tx.take_pins()
-        if era and nodes and not tx.uncached_because:
-            scope = tx.scope
-            with era.lock:
-                absent = [
-                    scope + key
-                    for key in keys
-                    if not era.store.lookup(scope + key, tx.first, tx.last)
-                ]
-            if absent:
-                answers = await tx.runtime.io.block(nodes.lookup_many, era.name, absent, tx)
-
-    values = []
-    for key, args in zip(keys, calls, strict=True):
-        # A transaction that has moved to another era can use none of the answers.
-        fetched = answers.get(scope + key) if answers and tx.era is era else None
-        values.append(await Call(tx, function, key, args, {}).resolve(fetched))
-    return values

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import psycopg
 from psycopg import generators, pq
-from psycopg.errors import Diagnostic
 from psycopg.pq.abc import PGresult
 from psycopg.rows import TupleRow
 
@@ -24,6 +23,10 @@ from txcache_core.errors import Error
 if TYPE_CHECKING:
     from txcache._session import Session
 
+_SQLSTATE = int(pq.DiagnosticField.SQLSTATE)
+_MESSAGE = int(pq.DiagnosticField.MESSAGE_PRIMARY)
+_DETAIL = int(pq.DiagnosticField.MESSAGE_DETAIL)
+
 
 class Tracked(OwnConnection):
     pgconn: pq.abc.PGconn
@@ -37,6 +40,11 @@ class Tracked(OwnConnection):
     behind_pooler = False
     #: An era whose pins are known to be this backend's server's, since its last start.
     proven_era = ""
+    #: What its last database transaction was begun with, and when it began and was last left.
+    opened_as: object = None
+    opened_at = ended_at = 0.0
+    #: The pool's, when it was opened.
+    generation = 0
     #: Those of the statement being run.
     parameters: object = _reports.UNSEEN
     reports: list[Report]
@@ -54,12 +62,20 @@ class Tracked(OwnConnection):
     def collect_reports(self: Any) -> None:
         reports = self.reports = []
 
-        def on_notice(notice: Diagnostic) -> None:
-            if notice.sqlstate == _reports.SQLSTATE:
-                text = notice.message_primary or "U"
-                reports.append(Report(text[0], text[1:], notice.message_detail))
+        pass_on = self.pgconn.notice_handler
 
-        self.add_notice_handler(on_notice)
+        # Below psycopg's own handlers, which would decode each notice field by field.
+        def on_notice(notice: PGresult) -> None:
+            if notice.error_field(_SQLSTATE) == _reports.SQLSTATE:
+                reports.append(Report.of(notice.error_field(_MESSAGE), notice.error_field(_DETAIL)))
+            else:
+                pass_on(notice)
+
+        self.pgconn.notice_handler = on_notice
+
+    def read_closing_answer(self: Any) -> Any:
+        """Take in what the command that ended the last transaction gave."""
+        return self.untracked_wait(self._results())
 
     def batch(self: Any, commands: bytes) -> Any:
         """Run our own commands in one round trip. Gives a result for each, up to any error."""
@@ -67,6 +83,9 @@ class Tracked(OwnConnection):
 
     def _exchange(self, commands: bytes) -> Generator[Any, Any, list[PGresult]]:
         self.pgconn.send_query(commands)
+        return (yield from self._results())
+
+    def _results(self) -> Generator[Any, Any, list[PGresult]]:
         results: list[PGresult] = yield from generators.execute(self.pgconn)
         self.reports.clear()
         return results

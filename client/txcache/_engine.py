@@ -3,14 +3,14 @@
 import os
 import weakref
 from collections.abc import Awaitable, Callable, Iterable
-from pickle import loads
 from typing import Any, TypeVar
 
 from psycopg.abc import Params, Query
 
 from txcache import _escapes
+from txcache._batch import call_each
 from txcache._blocks import Block, execute
-from txcache._call import MISSING, Call, call_each
+from txcache._call import MISSING, Call, plain_hit
 from txcache._config import Config, PolicyName
 from txcache._errors import SnapshotLost
 from txcache._explain import Explanation, explain
@@ -53,11 +53,7 @@ class Engine:
             if _escapes.helpers:
                 return MISSING
             tx = ReadOnly(runtime, None, 0, ())
-        if self._verifies or (version := tx.near_hit(key)) is None:
-            return MISSING
-        try:
-            value = loads(version.value)
-        except Exception:
+        if self._verifies or (value := plain_hit(tx, key)) is MISSING:
             return MISSING
         function.record.counters.near_hits += 1
         return value

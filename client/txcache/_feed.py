@@ -33,12 +33,19 @@ class Era:
         self.lock = lock
         #: The sessions' database, role and settings, once they are known to match this era.
         self.context = b""
-        #: The calls being computed in this process, by key.
-        self.flights: dict[bytes, Future[Any]] = {}
+        #: The calls being computed in this process, by key, with a future if anyone waits.
+        self.flights: dict[bytes, Future[Any] | None] = {}
 
 
 class Feed:
-    def __init__(self, near_cache_bytes: int, on_ring: Callable[[Sequence[str]], None]) -> None:
+    def __init__(
+        self,
+        near_cache_bytes: int,
+        on_ring: Callable[[Sequence[str]], None],
+        tidy: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`tidy` is called several times a second, whether or not there is a pincushion."""
+        self._tidy = tidy
         self.era = Era("", Database(), Store(0, 0), threading.Lock())
         self.live = False
         #: Goes up whenever the schema may have changed.
@@ -125,6 +132,7 @@ class Feed:
                 self._stalled_at = None
             self._changed.notify_all()
         _in_slices(era.store.release(update.oldest_pin), era.lock)
+        self._tidy()
 
     def on_outage(self, error: StreamError) -> None:
         with self._changed:
@@ -132,6 +140,7 @@ class Feed:
             self.era.pins = PinWindow()
             self.live, self._outage = False, error
             self._changed.notify_all()
+        self._tidy()
 
     def _newest_time(self) -> float:
         return self.era.pins.times[-1]

@@ -11,6 +11,7 @@ from psycopg_pool import AsyncConnectionPool, ConnectionPool, PoolTimeout
 
 from txcache._connection import AsyncConnection, AsyncCursor, Connection, Cursor
 from txcache._io import Io, run
+from txcache._spare import Spare
 
 _CHECKOUT_SECONDS = 30.0
 _ATTEMPT_SECONDS = 1.0
@@ -46,8 +47,25 @@ class Pool:
             )
         )
         self._opened = False
+        self._generation = 0
+        self.spare = Spare()
 
     async def take(self) -> Any:
+        """The connection may still have the answer to a closing command to read."""
+        if connection := self.spare.take(else_wait=True):
+            return connection
+        try:
+            return await self._check_out()
+        finally:
+            self.spare.stop_waiting()
+
+    def keep_spare(self, connection: Any, closing_command: bytes) -> bool:
+        """An alternative to ending its transaction and giving it back."""
+        self._disown(connection)
+        is_current = connection.generation == self._generation
+        return is_current and self.spare.keep(connection, closing_command)
+
+    async def _check_out(self) -> Any:
         if not self._opened:
             await self._io.result(self._pool.open())
             self._opened = True
@@ -65,32 +83,46 @@ class Pool:
                     ) from None
 
     async def give_back(self, connection: Any) -> None:
-        connection.owner = None
-        connection.row_factory, connection.cursor_factory = tuple_row, self._cursor_factory
+        self._disown(connection)
         if connection.pgconn.transaction_status != psycopg.pq.TransactionStatus.IDLE:
             connection.pgconn.finish()
         await self._io.result(self._pool.putconn(connection))
 
     def is_exhausted(self) -> bool:
+        if self.spare.connection:
+            return False
         stats: dict[str, int] = self._pool.get_stats()
         return not stats["pool_available"] and stats["pool_size"] >= stats["pool_max"]
 
     async def renew(self) -> None:
         """Replace every connection."""
+        await self._drop_spare()
         await self._io.result(self._pool.drain())
 
     async def close(self) -> None:
         await self._io.result(self._pool.close())
+        await self._drop_spare()
 
     def close_from_outside(self) -> None:
         """Close the pool of an event loop that is not the caller's, and may have ended."""
         if self.loop and not self.loop.is_closed():
             self.loop.call_soon_threadsafe(lambda: asyncio.ensure_future(self.close()))
             return
+        self.spare.take()
         for connection in self._connections:
             connection.pgconn.finish()
 
+    def _disown(self, connection: Any) -> None:
+        connection.owner = None
+        connection.row_factory, connection.cursor_factory = tuple_row, self._cursor_factory
+
+    async def _drop_spare(self) -> None:
+        self._generation += 1  # so that no connection now in use becomes the spare
+        if connection := self.spare.take():
+            await self.give_back(connection)
+
     async def _configure(self, connection: Any) -> None:
+        connection.generation = self._generation
         self._connections.add(connection)
         connection.collect_reports()
         (result,) = await self._io.result(connection.batch(b"SELECT pg_catalog.pg_backend_pid()"))

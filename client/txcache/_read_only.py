@@ -39,7 +39,7 @@ class ReadOnly(PinSet):
     window: PinWindow
     context: bytes
     #: What each of its keys begins with: the database, the role and the settings.
-    scope: bytes
+    scope = b""
 
     def __init__(
         self, runtime: Runtime, staleness: float | None, after: int, settings: Settings

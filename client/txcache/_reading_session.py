@@ -1,11 +1,13 @@
 """The database side of a read-only transaction: its snapshot, and the reports on its queries."""
 
+import select
 from contextlib import AbstractContextManager, suppress
 from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
 import psycopg
-from psycopg import errors
+from psycopg import errors, pq
+from psycopg.pq.abc import PGresult
 from psycopg.rows import tuple_row
 
 from txcache import _escapes
@@ -13,12 +15,18 @@ from txcache._connection import Tracked
 from txcache._errors import SnapshotLost
 from txcache._frame import QUERY_FAILED
 from txcache._session import CURRENT_SNAPSHOT, Session, failed, position_in, raise_any_error
+from txcache._spare import RUN_GAP_SECONDS
+from txcache_protos.clock import now
 
 if TYPE_CHECKING:
     from txcache._read_only import ReadOnly
 
 _BEGIN = b"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 _SNAPSHOT_TOO_OLD = "72000"
+_LONGEST_RUN_SECONDS = 0.1
+_IDLE = int(pq.TransactionStatus.IDLE)
+_ACTIVE = int(pq.TransactionStatus.ACTIVE)
+_IN_TRANSACTION = int(pq.TransactionStatus.INTRANS)
 
 
 class ReadingSession(Session):
@@ -29,14 +37,19 @@ class ReadingSession(Session):
         self._tx = tx
         #: The position of the snapshot, if it is not a pin's.
         self.position: int | None = None
+        #: Whether the next transaction at this pin may carry on in our database transaction.
+        self.can_be_continued = False
 
     async def begin(self, connection: Any) -> None:
+        self.can_be_continued = False
+        if connection.pgconn.transaction_status == _ACTIVE:
+            await self.io.result(connection.read_closing_answer())
         while await self._tx.take_pins():
             if await self._begin_at_pin(connection):
                 return
         await self.forget_stale_statements(connection)
-        commands = b";".join([_BEGIN, CURRENT_SNAPSHOT, *self.applying_settings(connection)])
-        results = await self.io.result(connection.batch(commands))
+        commands = [_BEGIN, CURRENT_SNAPSHOT, *self.applying_settings(connection)]
+        results = await self._open(connection, commands)
         raise_any_error(results)
         self.position = position_in(results[1])
 
@@ -57,11 +70,50 @@ class ReadingSession(Session):
 
     def statement(self, connection: Tracked) -> AbstractContextManager[None]:
         self.check_usable(connection)
-        return _Statement(self._tx, connection)
+        return _Statement(self._tx, self, connection)
+
+    def leave_without_waiting(self, connection: Any) -> bool:
+        pgconn = connection.pgconn
+        if pgconn.transaction_status != _IN_TRANSACTION or pgconn.pipeline_status:
+            return False
+        command = b"ROLLBACK TO txcache_start" if self.can_be_continued else b"ROLLBACK"
+        return self._pool.keep_spare(connection, command)
+
+    async def _open(self, connection: Any, commands: list[bytes]) -> list[PGresult]:
+        """Run the opening commands, after ending any transaction that was left for continuing."""
+        connection.opened_as, connection.opened_at = None, now()
+        ending = [b"ROLLBACK"] * (connection.pgconn.transaction_status != _IDLE)
+        batch = b";".join(ending + commands)
+        results: list[PGresult] = await self.io.result(connection.batch(batch))
+        raise_any_error(results[: len(ending)])
+        return results[len(ending) :]
+
+    def _can_continue(self, connection: Any) -> bool:
+        # Its now() must be within our staleness, and no DDL should have to wait long for it.
+        if connection.opened_at < max(self._tx.earliest, now() - _LONGEST_RUN_SECONDS):
+            return False
+        # The server speaks to an idle connection only to end it.
+        poll = select.poll()
+        poll.register(connection.pgconn.socket, select.POLLIN)
+        return connection.pgconn.transaction_status == _IN_TRANSACTION and not poll.poll(0)
 
     async def _begin_at_pin(self, connection: Any) -> bool:
         tx = self._tx
         era, context, snapshot = tx.settle_on_pin()
+        opening = (
+            era,
+            snapshot,
+            context,
+            self.settings,
+            tx.explains,
+            self.runtime.feed.schema_epoch,
+        )
+        in_a_run = connection.opened_as == opening and not connection.behind_pooler
+        if in_a_run and self._can_continue(connection):
+            self.can_be_continued = True
+            return True
+        in_a_run &= connection.ended_at > tx.began - RUN_GAP_SECONDS and tx.earliest < tx.began
+
         await self.forget_stale_statements(connection)
         # A restarted server, or another one, gives the same names to other snapshots.
         unproven = connection.behind_pooler or connection.proven_era != era.name
@@ -74,8 +126,9 @@ class ReadingSession(Session):
             b"SET LOCAL txcache.track = explain"
             if tx.explains
             else b"SET LOCAL txcache.track = on",
+            *[b"SAVEPOINT txcache_start"] * in_a_run,
         ]
-        results = await self.io.result(connection.batch(b";".join(commands)))
+        results = await self._open(connection, commands)
         released = len(results) == 2 and failed(results[1]) and not connection.broken
         if not released:
             raise_any_error(results)
@@ -91,16 +144,19 @@ class ReadingSession(Session):
             tx.stop_caching("the session's settings are not those of a new connection")
             era.context = b""
             await self._pool.renew()
+        else:
+            connection.opened_as, self.can_be_continued = opening, in_a_run
         return True
 
 
 class _Statement:
     """Charges what one exchange with the server read to the call that made it."""
 
-    __slots__ = ("_connection", "_tx")
+    __slots__ = ("_connection", "_session", "_tx")
 
-    def __init__(self, tx: "ReadOnly", connection: Tracked) -> None:
+    def __init__(self, tx: "ReadOnly", session: ReadingSession, connection: Tracked) -> None:
         self._tx = tx
+        self._session = session
         self._connection = connection
 
     def __enter__(self) -> None:
@@ -112,6 +168,8 @@ class _Statement:
         tx, connection = self._tx, self._connection
         reports = connection.reports.copy()
         connection.reports.clear()
+        if error or len(reports) != 1 or reports[0].kind != "D":
+            self._session.can_be_continued = False  # It may have left something behind.
         for report in reports:
             if report.ends_caching:
                 tx.stop_caching(report.body)

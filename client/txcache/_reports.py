@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from txcache._frame import Frame
 
-SQLSTATE = "TXC00"
+SQLSTATE = b"TXC00"
 
 #: Stands for the parameters of a statement that did not come through one of our cursors.
 UNSEEN = object()
@@ -21,6 +21,12 @@ class Report(NamedTuple):
     kind: str
     body: str
     detail: str | None
+
+    @classmethod
+    def of(cls, message: bytes | None, detail: bytes | None) -> "Report":
+        # Names are in the client's encoding, and are only ever shown.
+        text = (message or b"U").decode(errors="replace")
+        return cls(text[0], text[1:], detail.decode(errors="replace") if detail else None)
 
     @property
     def ends_caching(self) -> bool:

@@ -36,7 +36,7 @@ class Runtime:
         #: The transaction that this thread or task is in.
         self.current: ContextVar[Any] = ContextVar("txcache_transaction", default=None)
         self.nodes = Nodes()
-        self.feed = Feed(config.near_cache_bytes, self.nodes.set_ring)
+        self.feed = Feed(config.near_cache_bytes, self.nodes.set_ring, self._tidy_pools)
         #: When this cache last committed. By default, its reads see that commit.
         self.committed_at = 0.0
         #: The maintained results, once there is a view.
@@ -111,6 +111,10 @@ class Runtime:
         if self.feed.subscription:
             self.feed.subscription.abandon()
         self.nodes.abandon()
+
+    def _tidy_pools(self) -> None:
+        for pool in self._pools.copy().values():
+            pool.spare.end_finished_run()
 
     def _check_open(self) -> None:
         if self.closed:

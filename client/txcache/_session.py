@@ -59,6 +59,9 @@ class Session:
     async def begin(self, connection: Any) -> None:
         raise NotImplementedError
 
+    def leave_without_waiting(self, connection: Any) -> bool:
+        return False
+
     async def restart(self, lost: SnapshotLost) -> None:
         """Begin again on the same connection, or raise `lost`."""
         raise lost
@@ -82,6 +85,9 @@ class Session:
                         "The transaction was rolled back, because a stream() or copy() was still"
                         " open at its end. Finish or close it inside the `with` block."
                     )
+                if self.leave_without_waiting(connection):
+                    self.connection_in_use = None
+                    return []
                 results: list[PGresult] = await self.io.result(connection.batch(commands))
                 return results
         finally:

@@ -1,4 +1,4 @@
-"""The calling end of a gRPC stream: one plain socket, speaking HTTP/2 through `h2`.
+"""The calling end of a gRPC stream: one plain socket, speaking HTTP/2.
 
 grpcio's own channels are not used for this, because they run on native threads that hang or abort
 after `fork()`, and because each message crosses three of those threads.
@@ -13,22 +13,14 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from urllib.parse import unquote
 
-import h2.config
-import h2.connection
-import h2.events
-import h2.exceptions
-from h2.settings import SettingCodes
-
 from txcache_core.errors import Error
 from txcache_core.limits import MAX_MESSAGE_BYTES
 from txcache_protos.address import split_address
+from txcache_protos.http2 import BrokenPeer, Http2Stream
 from txcache_protos.security import TOKEN_HEADER, Security
 
-_STREAM = 1
-_WINDOW = 2**30
 _PREFIX = 5  # a compression flag and a length precede each message
 _UNAUTHENTICATED = "16"
-_FAULTS = (OSError, UnicodeError, h2.exceptions.H2Error)
 
 
 class StreamError(Error):
@@ -52,21 +44,12 @@ class Stream:
         self._token = security.secrets.token
         self._timeout = timeout
         self._lock = threading.Lock()
-        self._partial = bytearray()
         self._messages: deque[bytes] = deque()
-        self._unacknowledged = 0
         self._ended: StreamError | None = None
         self._socket = _connect(address, ip, security.tls.client_context, timeout)
         self._poll = select.poll()
         self._poll.register(self._socket, select.POLLIN)
 
-        self._h2 = h2.connection.H2Connection(h2.config.H2Configuration(header_encoding="utf-8"))
-        self._h2.initiate_connection()
-        self._h2.update_settings(
-            {SettingCodes.INITIAL_WINDOW_SIZE: _WINDOW, SettingCodes.MAX_FRAME_SIZE: 2**24 - 1}
-        )
-        self._h2.max_inbound_frame_size = 2**24 - 1
-        self._h2.increment_flow_control_window(_WINDOW)
         headers = {
             ":method": "POST",
             ":scheme": "https" if security.tls.client_context else "http",
@@ -76,7 +59,7 @@ class Stream:
             "content-type": "application/grpc",
             TOKEN_HEADER: self._token,
         }
-        self._h2.send_headers(_STREAM, list(headers.items()))
+        self._http2 = Http2Stream(headers)
 
     @property
     def has_old_secret(self) -> bool:
@@ -84,20 +67,18 @@ class Stream:
         return self._token != self._secrets.token
 
     def send(self, message: bytes) -> None:
-        rest = b"\0" + len(message).to_bytes(4) + message
+        rest = memoryview(b"\0" + len(message).to_bytes(4) + message)
         with self._lock:
             try:
                 while rest:
                     if self._ended:
                         raise self._ended
-                    window = self._h2.local_flow_control_window(_STREAM)
-                    if (room := min(window, self._h2.max_outbound_frame_size)) <= 0:
+                    if size := self._http2.write(rest):
+                        self._flush()
+                        rest = rest[size:]
+                    else:
                         self._read()
-                        continue
-                    self._h2.send_data(_STREAM, rest[:room])
-                    self._socket.sendall(self._h2.data_to_send())
-                    rest = rest[room:]
-            except _FAULTS as error:
+            except OSError as error:
                 raise StreamError(f"{self.address}: {error}") from None
 
     def receive(self, timeout: float) -> bytes | None:
@@ -112,7 +93,7 @@ class Stream:
             with self._lock:
                 try:
                     self._read()
-                except _FAULTS as error:
+                except OSError as error:
                     raise StreamError(f"{self.address}: {error}") from None
         return self._messages.popleft()
 
@@ -141,40 +122,28 @@ class Stream:
             self._ended = self._ended or StreamError(f"{self.address}: the connection was closed")
             return
         try:
-            events = self._h2.receive_data(data)
-        except h2.exceptions.ProtocolError:
-            # h2 takes any frame after a server's GOAWAY for an error.
+            self._http2.feed(data)
+        except BrokenPeer:
             raise StreamError(f"{self.address}: it is stopping, or does not speak gRPC") from None
-        for event in events:
-            if isinstance(event, h2.events.DataReceived):
-                self._take(event.data)
-                self._acknowledge(event.flow_controlled_length)
-            elif isinstance(event, h2.events.ResponseReceived | h2.events.TrailersReceived):
-                if event.stream_ended:
-                    self._ended = self._status({str(k): str(v) for k, v in event.headers})
-            elif isinstance(event, h2.events.StreamReset | h2.events.ConnectionTerminated):
-                self._ended = self._ended or StreamError(f"{self.address}: the call was ended")
-        if not self._ended and (pending := self._h2.data_to_send()):
-            self._socket.sendall(pending)
+        self._take_messages(self._http2.data)
+        if self._http2.trailers is not None:
+            self._ended = self._status(self._http2.trailers)
+        elif self._http2.outgoing:
+            self._flush()
 
-    def _take(self, data: bytes) -> None:
-        partial = self._partial
-        partial += data
-        while len(partial) >= _PREFIX:
-            end = _PREFIX + int.from_bytes(partial[1:_PREFIX])
-            if partial[0] or end > _PREFIX + MAX_MESSAGE_BYTES:
+    def _flush(self) -> None:
+        self._socket.sendall(self._http2.outgoing)
+        self._http2.outgoing.clear()
+
+    def _take_messages(self, data: bytearray) -> None:
+        while len(data) >= _PREFIX:
+            end = _PREFIX + int.from_bytes(data[1:_PREFIX])
+            if data[0] or end > _PREFIX + MAX_MESSAGE_BYTES:
                 raise StreamError(f"{self.address}: a message is compressed or too large")
-            if len(partial) < end:
+            if len(data) < end:
                 return
-            self._messages.append(bytes(partial[_PREFIX:end]))
-            del partial[:end]
-
-    def _acknowledge(self, size: int) -> None:
-        self._unacknowledged += size
-        if self._unacknowledged > _WINDOW // 2:
-            self._h2.increment_flow_control_window(self._unacknowledged)
-            self._h2.increment_flow_control_window(self._unacknowledged, _STREAM)
-            self._unacknowledged = 0
+            self._messages.append(bytes(data[_PREFIX:end]))
+            del data[:end]
 
     def _status(self, trailers: dict[str, str]) -> StreamError:
         if trailers.get("grpc-status") == _UNAUTHENTICATED:

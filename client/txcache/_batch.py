@@ -1,0 +1,53 @@
+"""Many calls of one function, with one round trip to each node for those not held here."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from txcache._call import MISSING, Call, plain_hit
+from txcache._function import Args, Function
+from txcache._nodes import Answer
+from txcache._read_only import ReadOnly
+from txcache._run import enclosing_frame
+from txcache_core.timeline import Interval
+
+
+async def call_each(tx: ReadOnly, function: Function, calls: Sequence[Args]) -> list[Any]:
+    keys = [function.key_for(args, {}) for args in calls]
+    frame, counters = enclosing_frame(tx), function.record.counters
+    if frame:
+        frame.function.record.nests = True
+    answers = await _fetch(tx, keys) if keys and not (frame and frame.skips_cache) else {}
+    era, scope, verifies = tx.era, tx.scope, tx.runtime.config.verify
+
+    values = []
+    for key, args in zip(keys, calls, strict=True):
+        # A transaction that has moved to another era can use none of the answers.
+        fetched = answers.pop(key, None) if tx.era is era and tx.scope == scope else None
+        from_node = False
+        if era and fetched and (entry := fetched.entry) and not (entry.premises or verifies):
+            from_node, known = True, Interval(entry.first, entry.last)
+            with era.lock:
+                era.store.put(scope + key, entry.value, entry.reads, known)
+        if verifies or (value := plain_hit(tx, key)) is MISSING:
+            value = await Call(tx, function, key, args, {}).resolve(fetched)
+        elif from_node:
+            counters.node_hits += 1
+        else:
+            counters.near_hits += 1
+        values.append(value)
+    return values
+
+
+async def _fetch(tx: ReadOnly, keys: Sequence[bytes]) -> dict[bytes, Answer]:
+    era, nodes = await tx.take_pins(), tx.runtime.nodes
+    if not (era and nodes) or tx.uncached_because:
+        return {}
+    scope = tx.scope
+    with era.lock:
+        absent = [scope + k for k in keys if not era.store.lookup(scope + k, tx.first, tx.last)]
+    if not absent:
+        return {}
+    answers = await tx.runtime.io.block(nodes.lookup_many, era.name, absent, tx)
+    if tx.era is not era or tx.scope != scope:
+        return {}
+    return {key.removeprefix(scope): answer for key, answer in answers.items()}
