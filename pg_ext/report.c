@@ -51,13 +51,17 @@ txc_report(char kind, const char *text)
 	send_notice(psprintf("%c%s", kind, text), NULL);
 }
 
-/* A read by key adds nothing to a read of all the same table's rows. */
+/* A read by key adds nothing to a read of the same columns in all of the table's rows. */
 static bool
-is_redundant(TagSet *tags, uint64 tag)
+is_redundant(TagSet *tags, const TagRecord *record)
 {
-	Oid			relid = TAG_RELATION(tag);
+	Oid			relid = TAG_RELATION(record->tag);
+	TagRecord  *all_rows;
 
-	return OidIsValid(relid) && tag > WIDE_TAG(relid) && tagset_lookup(tags, ROWS_TAG(relid)) != NULL;
+	if (!OidIsValid(relid) || record->tag <= WIDE_TAG(relid))
+		return false;
+	all_rows = tagset_lookup(tags, ROWS_TAG(relid));
+	return all_rows != NULL && (record->columns & ~all_rows->columns) == 0;
 }
 
 static char *
@@ -72,7 +76,7 @@ encode_records(char kind, TagSet *tags)
 	tagset_start_iterate(tags, &iterator);
 	while ((record = tagset_iterate(tags, &iterator)) != NULL)
 	{
-		if (!is_redundant(tags, record->tag))
+		if (!is_redundant(tags, record))
 			txc_append_record(&records, record);
 	}
 	message = palloc0(2 * records.len + 2);

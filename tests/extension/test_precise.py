@@ -199,6 +199,12 @@ COLUMNS = {
     "whole row of a subquery": Case(
         "SELECT s FROM (SELECT id, title FROM items) s", [retitle(1)], [VIEWED]
     ),
+    "of a child by key, and others through its parent": Case(
+        "SELECT k FROM child WHERE id = 1 UNION ALL SELECT id FROM parent",
+        ["UPDATE child SET k = 2"],
+        setup=table("child", "id int, k int", "(1, 1)", "id")
+        + "CREATE TABLE parent (id int); ALTER TABLE child INHERIT parent",
+    ),
     "join alias": Case(
         "SELECT j.title FROM (items FULL JOIN (VALUES (1)) v(id) USING (id)) j",
         [retitle(1)],
