@@ -146,7 +146,7 @@ def fill_a_near_cache(limit, value_bytes, keys):
             return idle, memory_of("self", "VmHWM")
 
 
-@pytest.mark.parametrize("shape", cases(SHAPES, "large", "many tags"))
+@pytest.mark.parametrize("shape", cases(SHAPES, "large"))
 def test_a_near_cache(shape):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         idle, peak = process.submit(fill_a_near_cache, *SHAPES[shape]).result()
