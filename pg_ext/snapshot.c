@@ -63,14 +63,15 @@ read_rows(Oid catalog, Oid index, AttrNumber column, Oid relid, Snapshot snapsho
 	return rows;
 }
 
-/* Its columns, collations, operator classes and predicate, which a rebuild leaves alone. */
+/* Its columns, collations, operator classes, predicate and nulls: what a rebuild leaves alone. */
 static uint32
 hash_unique_index(HeapTuple tuple)
 {
 	Form_pg_index index = (Form_pg_index) GETSTRUCT(tuple);
 	unsigned char *start = (unsigned char *) &index->indkey;
 
-	return hash_bytes(start, (unsigned char *) tuple->t_data + tuple->t_len - start);
+	return hash_bytes(start, (unsigned char *) tuple->t_data + tuple->t_len - start) +
+		index->indnullsnotdistinct;
 }
 
 /* A NULL snapshot reads the current definition. */

@@ -195,6 +195,11 @@ LOST = {
         "UPDATE items SET a = id; CREATE UNIQUE INDEX ON items (a)",
         ONE,
     ),
+    "made unique among nulls too": (
+        "CREATE UNIQUE INDEX ON items (title)",
+        "CREATE UNIQUE INDEX ON items (title) NULLS NOT DISTINCT",
+        ONE,
+    ),
     "made unique without deferral": (
         "ALTER TABLE items ADD UNIQUE (title) DEFERRABLE",
         "ALTER TABLE items ADD UNIQUE (title)",
@@ -285,6 +290,7 @@ def test_copy_at_a_lost_snapshot_fails(probe):
         "VACUUM items",
         "CREATE INDEX ON items (title)",
         "REINDEX TABLE items",
+        "CREATE UNIQUE INDEX ON items (id)",
         "GRANT SELECT ON items TO app",
         "ALTER TABLE items ADD unused int NOT NULL DEFAULT 0",
         "CREATE OR REPLACE VIEW v AS SELECT id, title FROM items WHERE true",
