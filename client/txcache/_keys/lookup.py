@@ -63,7 +63,7 @@ def find_root(function: FunctionType, reference: Reference, watch: Watch) -> Any
         return _imported(function, name, watch)
     value = watch.entry(function.__globals__, name)
     if value is MISSING:
-        builtins = function.__builtins__  # type: ignore[attr-defined]
+        builtins = getattr(function, "__builtins__", {})
         value = builtins.get(name, MISSING)
         if type(value) not in (BuiltinFunctionType, type):
             watch.holds(builtins, name, value)
