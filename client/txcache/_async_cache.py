@@ -10,12 +10,12 @@ from psycopg.abc import Params, Query
 
 from txcache._base import BaseCache, text_of
 from txcache._blocks import AsyncBlock, AsyncTransaction
-from txcache._call import MISSING
 from txcache._config import PolicyName
 from txcache._explain import Explanation
 from txcache._function import Function
 from txcache._io import Asyncio
 from txcache._origins import File, Token
+from txcache._read_only import MISSING
 from txcache._timestamp import Timestamp
 from txcache._typing import AsyncCacheable, AsyncDecorator, P, R, RowList, View
 

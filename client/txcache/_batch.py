@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from txcache._call import MISSING, Call, plain_hit
+from txcache._call import Call
 from txcache._function import Args, Function
 from txcache._nodes import Answer
-from txcache._read_only import ReadOnly
+from txcache._read_only import MISSING, ReadOnly
 from txcache._run import enclosing_frame
 from txcache_core.timeline import Interval
 
@@ -28,7 +28,7 @@ async def call_each(tx: ReadOnly, function: Function, calls: Sequence[Args]) -> 
             from_node, known = True, Interval(entry.first, entry.last)
             with era.lock:
                 era.store.put(scope + key, entry.value, entry.reads, known)
-        if verifies or (value := plain_hit(tx, key)) is MISSING:
+        if verifies or (value := tx.near_hit(key)) is MISSING:
             value = await Call(tx, function, key, args, {}).resolve(fetched)
         elif from_node:
             counters.node_hits += 1

@@ -20,6 +20,8 @@ from txcache._runtime import Runtime
 from txcache._timestamp import Timestamp, position_of
 from txcache_core.errors import Error
 
+_NUMBERS = (int, float)
+
 
 class Transaction(Protocol):
     """What `with cache.read_only()` and `with cache.read_write()` give."""
@@ -56,9 +58,6 @@ class Block:
     and with no options of its own, joins it."""
 
     tx: ReadOnly | WritingSession
-    _token: Token[Any] | None = None
-    _frame_token: Token[Any] | None = None
-    _entered = False
 
     def __init__(
         self,
@@ -69,32 +68,34 @@ class Block:
         writing: WritingSession | None = None,
     ) -> None:
         self._runtime = runtime
-        if not (staleness is None or (type(staleness) in (int, float) and staleness >= 0)):
+        if not (staleness is None or (type(staleness) in _NUMBERS and staleness >= 0)):
             staleness = seconds_of(staleness)
         self._staleness: float | None = staleness
         self._after = 0 if after is None else position_of(after)
         self._settings = () if settings is None else settings_of(settings)
         self._writing = writing
+        self._entered = False
+        self._token: Token[Any] | None = None
+        self._frame_token: Token[Any] | None = None
 
     @property
     def timestamp(self) -> Timestamp | None:
         return self.tx.timestamp if self._entered else None
 
-    def enter(self) -> None:
+    def enter(self) -> Self:
         if self._entered:
             raise Error("A transaction runs once. Call read_only() or read_write() for another.")
         self._entered = True
-        runtime, staleness = self._runtime, self._staleness
-        after, settings = self._after, self._settings
+        runtime, settings = self._runtime, self._settings
         outer = runtime.current.get()
         if outer is not None and not outer.ended:
             # Otherwise a helper that opens its own block would escape its tenant and role.
             settings = settings_of(dict(outer.settings + settings))
             if self._writing:
                 _check_may_write(outer)
-            elif staleness is None and not after and settings == outer.settings:
+            elif self._staleness is None and not self._after and settings == outer.settings:
                 self.tx = outer
-                return
+                return self
         if _escapes.helpers or current_frame.get():
             _escapes.on_new_transaction()
             self._frame_token = current_frame.set(None)
@@ -102,9 +103,10 @@ class Block:
             self.tx = self._writing
             self.tx.settings = settings
         else:
-            self.tx = tx = ReadOnly(runtime, staleness, after, settings)
+            self.tx = tx = ReadOnly(runtime, self._staleness, self._after, settings)
             runtime.feed.leases.add(tx)
         self._token = runtime.current.set(self.tx)
+        return self
 
     def leave(self) -> bool:
         """Returns whether `finish` has anything to do."""

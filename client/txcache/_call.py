@@ -11,7 +11,7 @@ from txcache._feed import Era
 from txcache._frame import INPUT_FAILED, current_frame
 from txcache._function import Args, Function, Kwargs
 from txcache._nodes import Answer
-from txcache._read_only import ReadOnly
+from txcache._read_only import MISSING, ReadOnly
 from txcache._run import enclosing_frame, run_function
 from txcache._verify import verified
 from txcache_core.limits import CLAIM_SECONDS
@@ -19,7 +19,6 @@ from txcache_core.store import Miss, Version
 from txcache_core.timeline import Interval
 from txcache_protos.v1.node_pb2 import CLAIM_YOURS
 
-MISSING: Any = object()
 #: A waiter that has been let down this often computes for itself.
 _WAITS = 3
 
@@ -29,16 +28,6 @@ class _NoVersion(Enum):
 
     FAILED = 1
     NOT_STORED = 2
-
-
-def plain_hit(tx: ReadOnly, key: bytes) -> Any:
-    """The value, if the near cache has one that needs no further check. Otherwise MISSING."""
-    if (version := tx.near_hit(key)) is None:
-        return MISSING
-    try:
-        return pickle.loads(version.value)
-    except Exception:
-        return MISSING
 
 
 class Call:

@@ -10,7 +10,7 @@ from psycopg.abc import Params, Query
 from txcache import _escapes
 from txcache._batch import call_each
 from txcache._blocks import Block, execute
-from txcache._call import MISSING, Call, plain_hit
+from txcache._call import Call
 from txcache._config import Config, PolicyName
 from txcache._errors import SnapshotLost
 from txcache._explain import Explanation, explain
@@ -18,7 +18,7 @@ from txcache._frame import Awaited, current_frame
 from txcache._function import Args, Function, Kwargs, Record, Records
 from txcache._io import Io
 from txcache._metrics import UsageReporter
-from txcache._read_only import ReadOnly
+from txcache._read_only import MISSING, ReadOnly
 from txcache._read_write import WritingSession
 from txcache._run import run_function
 from txcache._runtime import Runtime
@@ -53,7 +53,7 @@ class Engine:
             if _escapes.helpers:
                 return MISSING
             tx = ReadOnly(runtime, None, 0, ())
-        if self._verifies or (value := plain_hit(tx, key)) is MISSING:
+        if self._verifies or (value := tx.near_hit(key)) is MISSING:
             return MISSING
         function.record.counters.near_hits += 1
         return value

@@ -1,5 +1,6 @@
 """A read-only transaction: a pin set, narrowed by all that it reads."""
 
+from pickle import loads
 from typing import Any
 
 from txcache._errors import SnapshotLost
@@ -14,28 +15,21 @@ from txcache_core.store import Version
 from txcache_core.timeline import Interval
 from txcache_protos.clock import now
 
+#: Stands for no value, since None can be one.
+MISSING: Any = object()
+
 _DEFAULT_STALENESS = 1.0
 
 
 class ReadOnly(PinSet):
     """It takes its pins at its first read, and a connection only at its first query."""
 
-    # A whole transaction with one hit takes a few microseconds, so what most never change is
-    # left to these class-level defaults.
-
-    #: The era whose pins it holds. None before its first read, and on the database alone.
-    era: Era | None = None
-    #: Whether it runs on a snapshot of its own, for want of a pin.
-    direct = False
-    #: Why nothing more may be served or stored.
-    uncached_because: str | None = None
-    has_read = False
+    # A whole transaction with one hit takes a few microseconds, so every attribute and call counts.
+    # What a hit does not touch is left to these class-level defaults.
     has_moved = False
     #: Whether SnapshotLost has been raised in it.
     lost = False
     explains = False
-    ended = False
-    session: ReadingSession | None = None
     window: PinWindow
     context: bytes
     #: What each of its keys begins with: the database, the role and the settings.
@@ -47,6 +41,14 @@ class ReadOnly(PinSet):
         self.runtime = runtime
         self.after = after
         self.settings = settings
+        #: The era whose pins it holds. None before its first read, and on the database alone.
+        self.era: Era | None = None
+        #: Whether it runs on a snapshot of its own, for want of a pin.
+        self.direct = False
+        #: Why nothing more may be served or stored.
+        self.uncached_because: str | None = None
+        self.has_read = self.ended = False
+        self.session: ReadingSession | None = None
         self.began = began = now()
         if staleness is None:
             staleness = _DEFAULT_STALENESS
@@ -57,22 +59,26 @@ class ReadOnly(PinSet):
         if staleness > runtime.feed.max_staleness:
             runtime.feed.max_staleness = staleness
 
-    def near_hit(self, key: bytes) -> Version | None:
-        """The whole of a plain hit, with no I/O. None means that the slow path must decide."""
+    def near_hit(self, key: bytes) -> Any:
+        """The whole of a plain hit, with no I/O. MISSING means that the slow path must decide."""
         frame = current_frame.get()
         if self.uncached_because or (frame and (frame.skips_cache or frame.tx is not self)):
-            return None
-        with self.runtime.feed.era.lock:
+            return MISSING
+        with self.runtime.store_lock:
             if (era := self.era or self._start()) is None:
-                return None
+                return MISSING
             version = era.store.lookup(self.scope + key, self.first, self.last)
             if version is None or version.premises:
-                return None
-            self.narrow(version.first, version.last)
+                return MISSING
+            if version.first > self.first or version.last < self.last:
+                self.narrow(version.first, version.last)
             self.has_read = True
         if frame is not None:
             frame.reads.append(version.reads)
-        return version
+        try:
+            return loads(version.value)
+        except Exception:
+            return MISSING
 
     def accept(self, era: Era, version: Version) -> bool:
         """Narrow the pin set to a version found earlier, if the two still meet."""
@@ -89,7 +95,7 @@ class ReadOnly(PinSet):
             return fits
 
     def take_pins_at_hand(self) -> Era | None:
-        with self.runtime.feed.era.lock:
+        with self.runtime.store_lock:
             return self.era or self._start()
 
     def _start(self) -> Era | None:
@@ -99,8 +105,9 @@ class ReadOnly(PinSet):
             return None
         if not self.start(window, self.began, self.earliest, self.after):
             return None
-        self.window, self.context = window, context
-        self.scope = context + repr(self.settings).encode() if self.settings else context + b"()"
+        self.window = window
+        self.context = context
+        self.scope = repr(self.settings).encode() + context if self.settings else context
         self.era = era
         return era
 
@@ -119,14 +126,14 @@ class ReadOnly(PinSet):
 
     def go_direct(self, reason: str) -> None:
         """Run on the database alone, unless pins have been taken."""
-        with self.runtime.feed.era.lock:
+        with self.runtime.store_lock:
             if self.era is None:
                 self.direct = True
                 self.stop_caching(reason)
 
     def drop_pins(self) -> bool:
         """Give up the pin set, which is possible only while nothing has been read."""
-        with self.runtime.feed.era.lock:
+        with self.runtime.store_lock:
             if not self.has_read:
                 self.era = None
             return not self.has_read
@@ -156,9 +163,8 @@ class ReadOnly(PinSet):
 
     async def connect(self) -> Any:
         if self.session is None:
-            # setdefault is atomic, so threads that share this transaction share one session.
-            vars(self).setdefault("session", ReadingSession(self))
-        assert self.session is not None
+            with self.runtime.store_lock:  # Threads that share this transaction share one session.
+                self.session = self.session or ReadingSession(self)
         with Awaited(is_query=True):
             if self.ended:
                 self.session.ended = True

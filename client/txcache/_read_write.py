@@ -6,6 +6,7 @@ from typing import Any
 import psycopg
 from psycopg.pq import TransactionStatus
 
+from txcache._read_only import MISSING
 from txcache._runtime import Runtime
 from txcache._session import CURRENT_SNAPSHOT, Session, failed, position_in, raise_any_error
 from txcache._timestamp import Timestamp
@@ -31,8 +32,9 @@ class WritingSession(Session):
         commands = b";".join([self._begin, *self.applying_settings(connection)])
         raise_any_error(await self.io.result(connection.batch(commands)))
 
-    def near_hit(self, key: bytes) -> None:
+    def near_hit(self, key: bytes) -> Any:
         """The cache holds no uncommitted state, so it has nothing for this transaction."""
+        return MISSING
 
     async def commit(self) -> None:
         connection = self._about_to_end()

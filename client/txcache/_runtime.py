@@ -37,6 +37,7 @@ class Runtime:
         self.current: ContextVar[Any] = ContextVar("txcache_transaction", default=None)
         self.nodes = Nodes()
         self.feed = Feed(config.near_cache_bytes, self.nodes.set_ring, self._tidy_pools)
+        self.store_lock = self.feed.era.lock
         #: When this cache last committed. By default, its reads see that commit.
         self.committed_at = 0.0
         #: The maintained results, once there is a view.

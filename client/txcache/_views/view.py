@@ -77,6 +77,6 @@ class View(Generic[R]):
         runtime = self._engine.runtime
         if runtime.views is None:
             # Under the lock that every transaction takes, so that threads make only one.
-            with runtime.feed.era.lock:
+            with runtime.store_lock:
                 runtime.views = runtime.views or Registry(runtime.config, self._engine.records)
             runtime.feed.observe(runtime.views.on_update)

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from time import time
 from typing import Any
 
-from txcache._call import MISSING
 from txcache._engine import Engine
 from txcache._frame import Frame, current_frame
 from txcache._function import Function
-from txcache._read_only import ReadOnly
+from txcache._read_only import MISSING, ReadOnly
 from txcache_core.limits import MAX_VALUE_BYTES
 
 from .messages import Headers, Page, Request, header_of

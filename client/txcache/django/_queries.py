@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from psycopg.types.numeric import Int2, Int4, Int8
 
-from txcache._call import MISSING
 from txcache._engine import Engine
 from txcache._function import Args, Function, Kwargs
 from txcache._io import run
 from txcache._keys import UnkeyableArgument, encode_value
+from txcache._read_only import MISSING
 from txcache.django._statements import shape_of
 
 _TEXTS_KEPT = 2000
