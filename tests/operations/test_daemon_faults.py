@@ -36,7 +36,7 @@ def table(postgres):
     ledger.create(postgres)
 
 
-@pytest.mark.parametrize("fault", LEADER_FAULTS)
+@pytest.mark.parametrize("fault", cases(LEADER_FAULTS, *list(LEADER_FAULTS)[:4]))
 def test_the_standby_takes_over_with_every_cache_warm(deployment, postgres, fault):
     leader = deployment.leader()
     (standby,) = set(deployment.pincushions) - {leader}

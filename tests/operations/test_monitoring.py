@@ -3,11 +3,13 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 from collections import Counter
-from contextlib import closing
 
+import h2.connection
+import h2.events
 import prometheus_client
 import pytest
 from grpc_health.v1.health_pb2 import HealthCheckResponse
@@ -18,8 +20,7 @@ from tests.operations.ledger import read, warm, write
 from tests.support.waiting import wait_until
 from txcache._metrics import without_values
 from txcache_protos import clock
-from txcache_protos.security import Secrets, Security
-from txcache_protos.stream import Stream
+from txcache_protos.address import split_address
 from txcache_protos.usage import MAX_NAME_LENGTH, MAX_REPORTED_FUNCTIONS, Tally, usage_of
 
 STATUS = [sys.executable, "-m", "txcache_cli", "status"]
@@ -36,12 +37,22 @@ def status(deployment, *arguments):
 
 
 def grpc_health(daemon):
-    method, stranger = "/grpc.health.v1.Health/Watch", Security(Secrets("none is needed"))
-    with closing(Stream(daemon.address, method, stranger, PATIENCE)) as stream:
-        stream.send(b"")
-        stream._h2.end_stream(1)
-        stream._socket.sendall(stream._h2.data_to_send())
-        return HealthCheckResponse.FromString(stream.reply(PATIENCE)).status
+    """A call with no secret. grpcio's threads would trouble the tests that fork."""
+    method = "/grpc.health.v1.Health/Check"
+    headers = {":method": "POST", ":scheme": "http", ":path": method, ":authority": "daemon"}
+    http2 = h2.connection.H2Connection()
+    http2.initiate_connection()
+    http2.send_headers(
+        1, [*headers.items(), ("te", "trailers"), ("content-type", "application/grpc")]
+    )
+    http2.send_data(1, bytes(5), end_stream=True)
+    with socket.create_connection(split_address(daemon.address), PATIENCE) as peer:
+        peer.sendall(http2.data_to_send())
+        while data := peer.recv(2**16):
+            for event in http2.receive_data(data):
+                if isinstance(event, h2.events.DataReceived):
+                    return HealthCheckResponse.FromString(event.data[5:]).status
+    return None
 
 
 def test_status_sums_direct_and_relayed_clients_and_shows_no_values(deployment, postgres):
@@ -129,10 +140,11 @@ def test_a_clients_metrics(deployment, postgres):
         registry.register(cache.metrics())
         assert sample("hits_total.near") == 0
         warm(cache, [0])
+        stale = sample("misses_total.staleness")
         write(postgres, 0, 1)
         read(cache, 0)
         assert sample("hits_total.near") == cache.stats().hits_by_tier["near"] > 0
-        assert sample("misses_total.staleness") == sample("invalidations_total") == 1
+        assert sample("misses_total.staleness") - stale == sample("invalidations_total") == 1
         assert 0 <= sample("lag_seconds") < PATIENCE
 
         fallbacks = sample("fallbacks_total")

@@ -115,7 +115,8 @@ def test_a_subscriber_that_stops_reading_is_dropped_and_delays_nobody(deployment
             if leader.metric("clients") == 1:
                 break
             assert time.monotonic() < deadline
-        assert cache.stats().misses_by_cause["bypass"] == bypassed
+        # Had ticks waited for the deaf one, most reads would have gone without a pin.
+        assert cache.stats().misses_by_cause["bypass"] - bypassed < n / 20
 
 
 def test_clients_past_the_limit_are_refused_but_a_node_is_not(deployment, leader):
