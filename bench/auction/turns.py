@@ -56,7 +56,9 @@ class Arena:
                 env = resources.enter_context(Stack(dsn=dsn, node_args=memory)).env
             spawn = multiprocessing.get_context("spawn")
             ready = spawn.Barrier(WORKERS + 1, timeout=60)
-            pool = resources.enter_context(ProcessPoolExecutor(WORKERS, spawn, worker.join, (ready,)))
+            pool = resources.enter_context(
+                ProcessPoolExecutor(WORKERS, spawn, worker.join, (ready,))
+            )
 
             job = replace(contender, env=env), write_share, self._size
             running = [

@@ -54,4 +54,4 @@ def test_a_setting_turns_caching_off(configure, outside):
 def test_without_django_the_import_says_what_to_install():
     program = "import sys; sys.modules['django'] = None; import txcache; import txcache.django"
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert "pip install 'txcache[django]'" in result.stderr
+    assert "Install the extra txcache[django]" in result.stderr

@@ -189,4 +189,4 @@ def test_importing_it_without_sqlalchemy_says_what_to_install():
     program = "import sys; sys.modules['sqlalchemy'] = None; import txcache.sqlalchemy"
     failed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
 
-    assert "pip install 'txcache[sqlalchemy]'" in failed.stderr.splitlines()[-1]
+    assert "Install the extra txcache[sqlalchemy]" in failed.stderr.splitlines()[-1]

@@ -4,7 +4,7 @@ try:
     import django  # noqa: F401
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        "txcache.django needs Django. Install it with: pip install 'txcache[django]'",
+        "txcache.django needs Django. Install the extra txcache[django].",
         name=error.name,
     ) from None
 

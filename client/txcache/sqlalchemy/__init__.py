@@ -11,14 +11,14 @@ try:
     import sqlalchemy
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        "txcache.sqlalchemy needs SQLAlchemy 2. Run: pip install 'txcache[sqlalchemy]'",
+        "txcache.sqlalchemy needs SQLAlchemy 2. Install the extra txcache[sqlalchemy].",
         name=error.name,
     ) from None
 
 if int(sqlalchemy.__version__.partition(".")[0]) < 2:
     raise ImportError(
         f"txcache.sqlalchemy needs SQLAlchemy 2, not {sqlalchemy.__version__}."
-        " Run: pip install 'txcache[sqlalchemy]'"
+        " Install the extra txcache[sqlalchemy]."
     )
 
 from ._engine import create_engine
