@@ -18,7 +18,7 @@ from bench.report import Run, percentile
 from txcache_cli.embedded.postgres import Postgres
 from txcache_cli.embedded.stack import Stack
 
-WORKERS = 2
+WORKERS = 3
 BIDDING, BROWSING = 0.15, 0.0
 _SETTINGS = {"shared_buffers": "2GB", "max_wal_size": "16GB", "checkpoint_timeout": "1h"}
 

@@ -113,10 +113,12 @@ class Call:
     async def _fetch_or_compute(self, answer: Answer | None, leading: bool) -> Any:
         era, key, nodes = self._era, self._scoped_key, self._tx.runtime.nodes
         # A function that is asked for in batches is worth sharing however cheap it is.
-        shared = bool(nodes) and bool(answer or self._record.policy.uses_nodes(nodes.round_trip))
+        policy = self._record.policy
+        shared = bool(nodes) and bool(answer or policy.uses_nodes(nodes.round_trip))
         try:
-            if answer is None and shared:
+            if answer is None and shared and policy.asks_node(nodes.round_trip):
                 answer = await self._io.block(self._ask_node, leading)
+                policy.record_node_answer(hit=answer.entry is not None)
             if answer and (entry := answer.entry):
                 with era.lock:
                     known = Interval(entry.first, entry.last)
@@ -175,7 +177,7 @@ class Call:
                 )
                 known = era.store.validity(self._outcome)
             if shared:
-                tx.runtime.nodes.put(era.name, self._outcome, known)
+                tx.runtime.nodes.put(era.name, self._outcome, known, awaited=self._claimed)
         now = perf_counter()
         overhead = now - self._began - cost
         record.policy.record_miss(self._key, cause, not result.reason, cost, overhead, now)

@@ -25,6 +25,7 @@ _PUT_SECONDS = 2.0
 _PROBE_SECONDS = 0.25
 #: Puts wait this long for company, since a message costs both ends more than an entry does.
 _LINGER_SECONDS = 0.004
+_UNAWAITED_LINGER_SECONDS = 0.05
 
 
 class Errand(NamedTuple):
@@ -44,6 +45,7 @@ class Link:
         self._streams: set[Stream] = set()
         self._errands: deque[Errand] = deque()
         self._queued_bytes = 0
+        self._awaited = False
         self._work = threading.Condition()
         self._closing = threading.Event()
         self._thread: threading.Thread | None = None
@@ -71,13 +73,14 @@ class Link:
             self._close(stream)
         return reply
 
-    def post(self, errand: Errand) -> None:
+    def post(self, errand: Errand, awaited: bool = True) -> None:
         """Queue a put or a release. A node that is down or far behind goes without."""
         with self._work:
             if self.up and self._queued_bytes < _MAX_QUEUED_BYTES:
                 self._errands.append(errand)
                 self._queued_bytes += errand.size
-                if len(self._errands) == 1:
+                if len(self._errands) == 1 or awaited > self._awaited:
+                    self._awaited |= awaited
                     self._wake()
 
     def close(self, flush: bool) -> None:
@@ -140,13 +143,17 @@ class Link:
                 self._work.wait_for(lambda: self._errands or not self.up or self._closing.is_set())
                 if self._closing.is_set() and not self._errands:
                     return
-            if len(self._errands) < MAX_BATCH:
+                self._work.wait_for(self._in_a_hurry, _UNAWAITED_LINGER_SECONDS)
+            if self._queued_bytes < _BATCH_BYTES:
                 self._closing.wait(_LINGER_SECONDS if self.up else _PROBE_SECONDS)
             probing = not self.up
             stream = self.send(self._next_batch())
             if stream and self.receive(stream, _PUT_SECONDS) is not None and probing:
                 log.info("The cache node at %s answers again.", self.address)
                 self.up = True
+
+    def _in_a_hurry(self) -> bool:
+        return self._awaited or self._queued_bytes >= _BATCH_BYTES or self._closing.is_set()
 
     def _next_batch(self) -> Request:
         batch: list[Errand] = []
@@ -158,6 +165,7 @@ class Link:
                 batch.append(self._errands.popleft())
                 size += batch[-1].size
             self._queued_bytes -= size
+            self._awaited &= bool(self._errands)
         request = Request(era=batch[0].era if batch else "")
         for errand in batch:
             errand.add_to(request)

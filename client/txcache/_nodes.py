@@ -109,7 +109,8 @@ class Nodes:
                             answers[key_of[digest]] = self._checked(era, digest, answer)
         return answers
 
-    def put(self, era: str, version: Version, known: Interval) -> None:
+    def put(self, era: str, version: Version, known: Interval, awaited: bool = True) -> None:
+        """`awaited`: someone may be waiting for it."""
         digest = digest_of(version.key)
 
         def add_to(request: pb.Request) -> None:
@@ -120,7 +121,7 @@ class Nodes:
             entry.signature = self.security.secrets.sign(*_signed_parts(era, digest, version))
 
         if link := self._link(digest):
-            link.post(Errand(era, version.size, add_to))
+            link.post(Errand(era, version.size, add_to), awaited)
 
     def release(self, era: str, key: bytes, failed: bool) -> None:
         digest = digest_of(key)

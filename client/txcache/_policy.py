@@ -24,6 +24,9 @@ _FIRST_PATIENCE_CALLS = 4096
 _LONGEST_PATIENCE_CALLS = 2**18
 #: A cheap function still asks a node once in this many runs, to learn what asking costs now.
 _NODE_SAMPLE_RUNS = 128
+_ASKING_SAMPLE_RUNS = 16
+#: A costly function asks however often that is in vain, since asking also stops stampedes.
+_LEAST_NODE_HIT_RATE = 0.1
 
 _INVALIDATED = "its results are invalidated before they are reused"
 _UNCACHEABLE = "its results cannot be cached"
@@ -36,6 +39,7 @@ class Policy:
         self._suspended_because: str | None = None
         self._runs = 0
         self._cost = 0.0  # seconds to run the function
+        self._node_hit_rate = 1.0
         self._overhead = 0.0  # seconds that caching adds to a miss
         self._pause_calls = _FIRST_PAUSE_CALLS
         self._patience_calls = _FIRST_PATIENCE_CALLS
@@ -66,6 +70,14 @@ class Policy:
 
     def uses_nodes(self, round_trip: float) -> bool:
         return not self._is_cheaper_than(round_trip) or self._runs % _NODE_SAMPLE_RUNS == 0
+
+    def asks_node(self, round_trip: float) -> bool:
+        """Of a function that uses the nodes: whether they have its results often enough to ask."""
+        due = self._runs < _EVIDENCE or self._runs % _ASKING_SAMPLE_RUNS == 0
+        return due or self._likely_saving() >= round_trip
+
+    def record_node_answer(self, hit: bool) -> None:
+        self._node_hit_rate += (hit - self._node_hit_rate) / 8
 
     def record_miss(
         self, key: bytes, cause: Miss, stored: bool, cost: float, overhead: float, now: float
@@ -102,7 +114,12 @@ class Policy:
             return f"suspended, and sampled: {self._suspended_because}"
         if self._is_cheaper_than(round_trip):
             return "cached in this process only: running it is cheaper than asking a node"
+        if self._runs >= _EVIDENCE and self._likely_saving() < round_trip:
+            return "cached and shared, but seldom asked of the nodes: they seldom have it"
         return "cached"
+
+    def _likely_saving(self) -> float:
+        return self._cost * max(self._node_hit_rate, _LEAST_NODE_HIT_RATE)
 
     def _is_cheaper_than(self, round_trip: float) -> bool:
         return self._runs >= _EVIDENCE and self._cost < round_trip

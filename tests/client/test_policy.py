@@ -131,6 +131,27 @@ def test_a_cheap_function_skips_the_nodes_but_for_a_sample():
     assert workload.decision == "cached"
 
 
+@pytest.mark.parametrize(("cost", "asks"), [(3 * ROUND_TRIP, 10), (30 * ROUND_TRIP, 160)])
+def test_nodes_that_seldom_have_a_result_are_asked_only_if_it_is_costly(cost, asks):
+    workload = Workload(cost=cost)
+    policy = workload.policy
+
+    def asked(keys, found):
+        count = 0
+        for key in keys:
+            if policy.asks_node(ROUND_TRIP):
+                policy.record_node_answer(hit=found)
+                count += 1
+            workload.run([key])
+        return count
+
+    asked(range(160), found=False)
+    assert asked(range(160, 320), found=False) == asks
+    assert policy.uses_nodes(ROUND_TRIP)
+    asked(range(320, 480), found=True)
+    assert asked(range(480, 640), found=True) == 160
+
+
 def test_always_decides_nothing():
     workload = Workload(adaptive=False, cost=ROUND_TRIP / 10)
     assert workload.run(cycling(1, 1000), written=True) == (0, 1)
