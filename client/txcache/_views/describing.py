@@ -21,7 +21,7 @@ _TABLE = """
     FROM pg_catalog.pg_class c WHERE c.oid = $1::regclass
 """
 _PRIMARY_KEY = """
-    SELECT a.attname
+    SELECT a.attname, pg_catalog.has_column_privilege(a.attrelid, a.attnum, 'SELECT')
     FROM pg_catalog.pg_constraint k, unnest(k.conkey) WITH ORDINALITY AS key(attnum, place),
          pg_catalog.pg_attribute a
     WHERE k.conrelid = $1::regclass AND k.contype = 'p'
@@ -39,6 +39,7 @@ _TYPES = """
 """
 _EXACT_TEXT = """
     SELECT current_setting('extra_float_digits')::int > 0 AND current_setting('DateStyle') ^@ 'ISO'
+       AND current_setting('array_nulls')::bool
 """
 _RELATION_KINDS = {"v": "view", "m": "materialized view", "f": "foreign table", "S": "sequence"}
 
@@ -65,6 +66,9 @@ def describe(
     tables = []
     for table in shape.tables:
         tables.append((yield from _table_facts(aside, table)))
+    relations = relations.union(*(facts.relations for facts in tables))
+    if not all(facts.maintainable for facts in tables):
+        return Plan(shape, (), outputs, (), (), (), relations, maintainable=False)
 
     hidden: list[Sequence[Token]] = [[Token("IDENT", c, 0)] for table in tables for c in table.key]
     key_columns = iter(range(len(outputs), len(outputs) + len(hidden)))
@@ -82,6 +86,10 @@ def describe(
     expressions = [render(tokens, parameters) for tokens in (shape.targets, *hidden)]
     typed = shape.select(expressions, parameters, "false")
     result = yield from aside.result(typed, values)
+    # Only the plan shows one that is written as a field or an operator.
+    [[explained]] = yield from aside.rows(f"EXPLAIN (FORMAT JSON) {typed}", values)
+    if '"Node Type": "ProjectSet"' in explained:
+        refuse("a set-returning function")
     types = yield from _types(aside, [*map(result.ftype, range(result.nfields))])
 
     sources = []
@@ -97,14 +105,13 @@ def describe(
             collation = yield from _collation(aside, typed, values, column)
         order.append(SortKey(column, types[column], collation, sort.descending, sort.nulls_first))
 
-    # Keys and sort values make round trips as text, which must lose nothing.
+    # Keys, parameters and sort values make round trips as text, which must lose nothing.
     [[exact_text]] = yield from aside.rows(_EXACT_TEXT)
     # A cast parameter takes its type's name, which ORDER BY could mistake for a column's.
     renamed = set(_names(aside, result)[: len(names)]) - set(names)
     maintainable = (
         exact_text == "t"
         and not any(sort.output in renamed for sort in shape.sorts)
-        and all(facts.maintainable for facts in tables)
         and all(type.has_array for source in sources for type in source.key_types)
         and not any(type.pseudo for type in (*parameter_types, *(key.type for key in order)))
     )
@@ -115,7 +122,7 @@ def describe(
         hidden=tuple(hidden),
         sources=tuple(sources),
         order=tuple(order),
-        relations=relations.union(*(source.relations for source in sources)),
+        relations=relations,
         maintainable=maintainable,
     )
 
@@ -148,12 +155,13 @@ def _table_facts(aside: Aside, table: Table) -> Steps[_TableFacts]:
     if not (key := (yield from aside.rows(_PRIMARY_KEY, [table.name]))):
         refuse(f"the table {table.name}, which has no primary key")
     _, partitions, oid, has_children, policy_has_subquery = found[0]
+    may_read_key = all(readable == "t" for _, readable in key)
+    key_is_unique = table.only or has_children == "f"  # It is not, across inheritance.
     return _TableFacts(
         frozenset(map(int, [oid, *partitions.split()])),
-        tuple(f"{table.reference}.{quoted(column)}" for (column,) in key),
-        # A primary key is not unique across inheritance, and a policy's subquery makes a row depend
-        # on other rows.
-        maintainable=(table.only or has_children == "f") and policy_has_subquery == "f",
+        tuple(f"{table.reference}.{quoted(column)}" for column, _ in key),
+        # A policy's subquery makes a row depend on other rows.
+        maintainable=may_read_key and key_is_unique and policy_has_subquery == "f",
     )
 
 

@@ -21,6 +21,8 @@ from txcache_core.timeline import Interval
 _MAX_CHANGED_ROWS = 5000
 #: An instance that has not been read for this many polls is not worth its upkeep.
 _MAX_PENDING = 256
+#: Nor is one whose patches hold on to this many keys of changed rows.
+_MAX_PENDING_KEYS = 20_000
 _BYTES_PER_INSTANCE = 1500
 
 
@@ -35,6 +37,7 @@ class Instance:
     reads: bytes
     pending: list[Patch] = field(default_factory=list)
     pending_rows: int = 0
+    pending_keys: int = 0
     publish_after: float = 0.0
     #: What the registry has counted for it.
     size: int = 0
@@ -98,10 +101,12 @@ class Group:
         if pin > self.seen:
             return []  # The group was ended meanwhile.
         nothing_added = Patch(delta.changed, ())
+        key_count = nothing_added.key_count
         for index, instance in enumerate(polled):
             added = delta.added.get(index)
             instance.pending.append(Patch(delta.changed, added) if added else nothing_added)
             instance.pending_rows += len(added or ())
+            instance.pending_keys += key_count
             instance.pin = pin
         self.bytes_per_row = max(self.bytes_per_row, delta.bytes_per_row)
         done = bisect_right(self._touches, pin, key=itemgetter(0))
@@ -111,7 +116,9 @@ class Group:
         return [
             instance
             for instance in self.instances.values()
-            if instance.pin < self.floor or len(instance.pending) > _MAX_PENDING
+            if instance.pin < self.floor
+            or len(instance.pending) > _MAX_PENDING
+            or instance.pending_keys > _MAX_PENDING_KEYS
         ]
 
     def _note_rows(self, changes: Changes) -> bool:

@@ -108,7 +108,8 @@ def parse(sql: str, has_arguments: bool) -> Shape:
     tokens = list(_tokens_of(numbered))
     if not tables or tokens[0].kind != "SELECT":
         refuse("no FROM clause" if not tables else "a query that does not start with SELECT")
-    if sum(token.kind == "PARAM" for token in tokens) != len(parameters):
+    placeholders = sum(m[0] != "%%" for m in _PLACEHOLDER.finditer(sql)) if has_arguments else 0
+    if sum(token.kind == "PARAM" for token in tokens) != placeholders:
         raise InvalidArgument(
             "Write a view's parameters as %s or %(name)s, outside quotes and comments."
         )
@@ -133,8 +134,10 @@ def _number_placeholders(sql: str) -> tuple[str, tuple[int | str, ...]]:
     def number(match: re.Match[str]) -> str:
         if match[0] == "%%":
             return "%"
-        parameters.append(match["name"] or len(parameters))
-        return f" ${len(parameters)} "
+        # As in psycopg, a name used twice is one parameter, and so has one type.
+        if (parameter := match["name"] or len(parameters)) not in parameters:
+            parameters.append(parameter)
+        return f" ${parameters.index(parameter) + 1} "
 
     return _PLACEHOLDER.sub(number, sql), tuple(parameters)
 

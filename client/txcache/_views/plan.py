@@ -17,7 +17,8 @@ def _oids(*names: str) -> frozenset[int]:
 
 #: Types whose text is the same in the change stream and in every session.
 _PLAIN = _oids("int2", "int4", "int8", "text", "varchar", "uuid")
-_NUMBERS = _oids("int2", "int4", "int8", "numeric", "float4", "float8")
+_INTEGERS = _oids("int2", "int4", "int8")
+_NUMBERS = _INTEGERS | _oids("numeric", "float4", "float8")
 
 
 class Type(NamedTuple):
@@ -30,6 +31,10 @@ class Type(NamedTuple):
     @property
     def is_plain(self) -> bool:
         return self.oid in _PLAIN
+
+    @property
+    def is_integer(self) -> bool:
+        return self.oid in _INTEGERS
 
     @property
     def is_number(self) -> bool:

@@ -38,8 +38,9 @@ def poll(
         raise CannotPoll
     rows = Rows.load(plan, result, aside.connection)
     added: defaultdict[int, list[Row]] = defaultdict(list)
-    # The columns of a composite key are matched one by one, which can find more than was asked.
-    exact = all(len(source.key) == 1 for source in plan.sources)
+    # The query can find more than was asked: the columns of a composite key are matched one by
+    # one, and keys such as 1.0 and 1.00 are equal.
+    exact = all(len(s.key) == 1 and s.key_types[0].is_integer for s in plan.sources)
     for at in range(len(rows)):
         row = rows[at]
         if exact or row.involves(changed):

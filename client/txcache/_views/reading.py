@@ -75,6 +75,8 @@ class Reading:
         self._request = request
         self._registry: Registry = tx.runtime.views
         self._record, self._upkeep = self._registry.records_of(request.sql)
+        #: The transaction's, when its group was chosen.
+        self._scope = b""
 
     async def rows(self) -> Rows | None:
         """None if the view cannot be maintained just now, and must be read as a plain query."""
@@ -91,7 +93,7 @@ class Reading:
                         break
                     registry.touch(instance)
                     rows, pending = instance.rows, instance.pending.copy()
-                if tx.era and tx.era.name == group.era and tx.accept_pins(tx.era, validity):
+                if tx.era and self._may_use(group) and tx.accept_pins(tx.era, validity):
                     if pending:
                         rows = await self._patched(instance, rows, pending, validity)
                     self._record.counters.near_hits += 1
@@ -117,7 +119,14 @@ class Reading:
             group = self._known_group() or Group(plan, self._tx.era.name, self._tx.last)
             with self._registry.lock:
                 self._registry.add_group(self._group_key(), group)
-        return group if group.plan.maintainable and not self._tx.uncached_because else None
+        self._scope = self._tx.scope
+        return group if group.plan.maintainable and self._may_use(group) else None
+
+    def _may_use(self, group: Group) -> bool:
+        """Whenever we wait, another task of the transaction may move it, or run a SET."""
+        tx = self._tx
+        same_era = tx.era is not None and tx.era.name == group.era
+        return same_era and tx.scope == self._scope and not tx.uncached_because
 
     def _group_key(self) -> Hashable:
         return self._request.sql, self._request.has_arguments, self._request.types, self._tx.scope
@@ -152,7 +161,7 @@ class Reading:
         """Bring all of the group's instances up to our pin. Says whether to look again."""
         tx, registry = self._tx, self._registry
         await tx.connect()
-        if not (tx.session and tx.era) or tx.era.name != group.era or tx.uncached_because:
+        if not (tx.session and self._may_use(group)):
             return False
         pin = tx.last
         with registry.lock:
@@ -172,6 +181,8 @@ class Reading:
                 delta = await run_aside(
                     tx.session, lambda aside: poll(aside, group.plan, keys, values), budget
                 )
+                if tx.last != pin or not self._may_use(group):
+                    return False
                 with registry.lock:
                     registry.remove(group.advance(pin, instances, delta))
                     registry.recount(instances)
@@ -198,6 +209,7 @@ class Reading:
             instance.rows = rows
             del instance.pending[: len(pending)]
             instance.pending_rows = sum(len(patch.added) for patch in instance.pending)
+            instance.pending_keys = sum(patch.key_count for patch in instance.pending)
             self._registry.recount([instance])
         self._publish(instance, rows, validity)
         return rows
@@ -252,9 +264,9 @@ class Reading:
         records = tags.unpack(b"".join(frame.reads))
         catalog = tags.pack(each for each in records if tags.relation_of(each[0]) == tags.CATALOG)
         with self._registry.lock:
-            pin, same_era = tx.last, tx.era and tx.era.name == group.era
+            pin = tx.last
             known = group.instances.get(self._request.values)
-            if same_era and group.validity(pin) and not (known and known.pin >= pin):
+            if self._may_use(group) and group.validity(pin) and not (known and known.pin >= pin):
                 self._registry.add(Instance(group, self._request.values, rows, pin, catalog))
         return rows
 

@@ -45,6 +45,10 @@ class Patch(NamedTuple):
     changed: Changed
     added: Sequence[Row]
 
+    @property
+    def key_count(self) -> int:
+        return sum(map(len, self.changed))
+
     def then(self, later: "Patch") -> "Patch":
         kept = [row for row in self.added if not row.involves(later.changed)]
         changed = [ours | theirs for ours, theirs in zip(self.changed, later.changed, strict=True)]
@@ -127,8 +131,8 @@ class Rows:
                 removed.append(at)
                 continue
             del added[old.lineage]
-            # Python calls 1.0 and 1.00 equal, and NaN unequal to itself.
-            if repr(new.values) != repr(old.values):
+            # Python calls 1.0 and 1.00 equal, and a repr may leave things out.
+            if canonical_pickle(new.values) != canonical_pickle(old.values):
                 replaced[at] = new.values
         if not (replaced or removed):
             return self, list(added.values())

@@ -1,0 +1,140 @@
+"""Keys, values, rights and interleavings that could make a patch differ from the database."""
+
+import asyncio
+
+import psycopg
+import pytest
+from psycopg.adapt import Loader
+
+import txcache
+from tests.views.test_maintenance import another
+from txcache._views import group
+
+
+def test_a_poll_is_discarded_if_its_transaction_moves_to_another_pin(stack, db, shop):
+    async def main():
+        async with another(stack, txcache.AsyncCache) as cache:
+            sql = "SELECT price FROM cars WHERE id = 1"
+            view = cache.view(sql)
+            settled, moved = asyncio.Event(), asyncio.Event()
+
+            async def stay():
+                async with cache.read_only(0):
+                    rows = await (await cache.execute(sql)).fetchall()
+                    settled.set()
+                    await moved.wait()
+                    assert await view() == rows == [(21,)]
+
+            async with cache.read_only(0):
+                await view()
+            db.execute("UPDATE cars SET price = 21")
+            staying = asyncio.create_task(stay())
+            await settled.wait()
+            async with cache.read_only(30) as tx:
+                await tx.connection
+                db.execute("UPDATE cars SET price = 22; CREATE TABLE later (id int)")
+                # The query moves the transaction while the view's poll waits for its turn.
+                await asyncio.gather(cache.execute("SELECT FROM later"), view())
+            moved.set()
+            await staying
+
+    asyncio.run(main())
+
+
+def test_a_key_that_equals_a_changed_one_is_not_added_twice(watch, db):
+    db.execute("""
+        CREATE TABLE sizes (id numeric PRIMARY KEY DEFERRABLE INITIALLY DEFERRED, name text);
+        ALTER TABLE sizes REPLICA IDENTITY FULL;
+        INSERT INTO sizes VALUES (1.0, 'old');
+    """)
+    sizes = watch("SELECT name FROM sizes")
+    sizes()
+    db.execute("INSERT INTO sizes VALUES (1.00, 'new'); DELETE FROM sizes WHERE name = 'new'")
+    assert sizes() == [("old",)]
+
+
+class Terse(bytes):
+    """Like a long NumPy array, it does not show all of itself."""
+
+    def __repr__(self):
+        return "Terse(...)"
+
+
+def test_a_value_whose_repr_hides_a_change_is_still_replaced(cache, db, shop):
+    class TerseLoader(Loader):
+        def load(self, data):
+            return Terse(data)
+
+    view = cache.view("SELECT point(price, 0) FROM cars WHERE id = 1")
+    for price in (20, 21):
+        db.execute("UPDATE cars SET price = %s", (price,))
+        with cache.read_only(0) as tx:
+            tx.connection.adapters.register_loader("point", TerseLoader)
+            assert view() == [(b"(%d,0)" % price,)]
+
+
+@pytest.mark.parametrize(
+    ("sql", "value"),
+    [
+        ("SELECT id FROM cars WHERE model = %(x)s OR %(x)s IS NULL ORDER BY id", None),
+        ("SELECT id FROM cars WHERE id = %(x)s OR '1' = %(x)s ORDER BY id", "01"),
+    ],
+)
+def test_a_name_used_twice_is_one_parameter_with_one_type(cache, db, shop, sql, value):
+    view = cache.view(sql)
+    for write in ("SELECT", "INSERT INTO cars VALUES (4, 1, 'Aygo', 8)"):
+        db.execute(write)
+        with cache.read_only(0):
+            assert view(x=value) == db.execute(sql, {"x": value}).fetchall()
+
+
+def test_a_role_that_cannot_read_the_primary_key_still_gets_its_rows(cache, db, shop):
+    db.execute("""
+        DROP ROLE IF EXISTS view_reader; CREATE ROLE view_reader;
+        GRANT SELECT (model) ON cars TO view_reader;
+    """)
+    view = cache.view("SELECT model FROM cars ORDER BY model")
+    for first in ("Camry", "Aygo"):
+        db.execute("UPDATE cars SET model = %s WHERE id = 1", (first,))
+        with cache.read_only(0, settings={"role": "view_reader"}):
+            assert view() == [(first,), ("Focus",), ("Yaris",)]
+    with (
+        pytest.raises(psycopg.errors.InsufficientPrivilege),
+        cache.read_only(0, settings={"role": "view_reader"}),
+    ):
+        cache.view("SELECT price FROM cars")()
+
+
+def test_a_table_that_gains_a_child_is_not_patched(watch, db, shop):
+    db.execute("CREATE TABLE vans (LIKE cars); INSERT INTO vans VALUES (1, 2, 'Transit', 9)")
+    cars = watch("SELECT model FROM cars")
+    cars()
+    db.execute("ALTER TABLE vans INHERIT cars")
+    assert len(cars()) == 4
+    db.execute("DELETE FROM vans")
+    assert len(cars()) == 3
+
+
+def test_a_set_returning_function_is_refused_as_a_field_too(cache, shop):
+    with pytest.raises(txcache.Error, match="set-returning"), cache.read_only(0):
+        cache.view("SELECT (ARRAY[id, maker]).unnest FROM cars")()
+
+
+def test_a_null_parameter_stays_null_whatever_array_nulls_says(cache, db, shop):
+    view = cache.view("SELECT coalesce(%s, model) FROM cars WHERE id = 1")
+    for model in ("Camry", "Aygo"):
+        db.execute("UPDATE cars SET model = %s", (model,))
+        with cache.read_only(0, settings={"array_nulls": "off"}):
+            assert view(None) == [(model,)]
+
+
+def test_an_unread_instance_does_not_hoard_changed_keys(watch, db, monkeypatch, polls):
+    monkeypatch.setattr(group, "_MAX_PENDING_KEYS", 25)
+    db.execute("CREATE TABLE tallies AS SELECT generate_series(1, 10) AS id, 0 AS n")
+    db.execute("ALTER TABLE tallies ADD PRIMARY KEY (id)")
+    tallies = watch("SELECT n FROM tallies WHERE id = %s")
+    tallies(1), tallies(2)
+    for _ in range(4):
+        db.execute("UPDATE tallies SET n = n + 1")
+        tallies(1)
+    assert polls == [2, 2, 2, 1]
