@@ -18,7 +18,7 @@ from .bytecode import analyse
 from .forms import ATOMS, Form, digest_of, serialize
 from .introspection import MISSING, instance_dict, is_a, native_state
 from .kinds import Kind, kind_of, registrations, short_name
-from .libraries import Related, Role, treatment_of
+from .libraries import Related, Role, is_context_local, treatment_of
 from .lookup import LibraryImport, Method, as_method, follow, is_plain_target
 from .provenance import library_named
 from .references import Reference
@@ -174,6 +174,8 @@ class Environment:
             return "context", self.encode(self.watch.contextual(_context_value, value))
         if is_a(value, threading.local):
             return "thread", self.encode(self.watch.contextual(vars, value))
+        if is_context_local(cls):
+            return "local", self._attributes(value, kind)
         if short_name(cls) == ("sqlalchemy", "_anonymous_label"):
             return re.sub(r"\d+(?= )", lambda address: str(self._ordinal(address[0])), str(value))
         treatment = treatment_of(cls)

@@ -77,12 +77,13 @@ class _Walk:
         self._values.watch = self._watch
         self._parts[""] = [Part("Python", ("library", PYTHON))]
         self._add("", "root", partial(self._values.encode, self._root), in_closure=True)
+        while self._pending:
+            self._describe(*self._pending.popleft())
         while self._pending or self._related:
             if not self._pending:
-                self._values.watch = UNWATCHED
                 self._pending.extend(self._related.values())
                 self._related.clear()
-            self._describe(*self._pending.popleft())
+            self._describe_related(*self._pending.popleft())
         self._add_root_parameters()
         forms = [
             (label, [part.form for part in self._parts[label]]) for label in sorted(self._parts)
@@ -129,6 +130,14 @@ class _Walk:
             ):
                 return None
         return library and ("library", f"{name} of {library}")
+
+    def _describe_related(self, label: str, value: Any) -> None:
+        """Leave it unwatched, unless it differs between callers, as a tenant's manager does."""
+        probe = self._values.watch = Watch(enabled=False)
+        self._describe(label, value)
+        if probe.is_contextual:
+            self._values.watch = self._watch
+            self._describe(label, value)
 
     def _describe(self, label: str, value: Any) -> None:
         self._parts[label] = []

@@ -215,6 +215,16 @@ def is_django_settings(value: object) -> bool:
     return short_name(type(value)) == ("django", "LazySettings")
 
 
+_CONTEXT_LOCALS = frozenset(
+    {("asgiref", "Local"), ("asgiref", "_CVar"), ("werkzeug", "Local"), ("werkzeug", "LocalStack")}
+)
+
+
+def is_context_local(cls: type) -> bool:
+    """Like `threading.local`, but built on a context variable."""
+    return not _CONTEXT_LOCALS.isdisjoint(map(short_name, cls.__mro__))
+
+
 _BOOKKEEPING = frozenset(
     {
         "__abstractmethods__",

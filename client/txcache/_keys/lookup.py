@@ -23,7 +23,7 @@ from .introspection import (
     library_of_class,
 )
 from .kinds import kind_of
-from .libraries import is_django_settings
+from .libraries import is_context_local, is_django_settings
 from .provenance import library_named, library_of
 from .references import Item, Path, Reference, Step
 from .watch import Watch
@@ -185,6 +185,8 @@ def _instance_attribute(value: object, name: str, watch: Watch) -> Any:
     if type(class_attribute(cls, "__getattribute__")) is FunctionType:
         return _STOP
     declared = class_attribute(cls, name)
+    if declared is MISSING and is_context_local(cls):
+        return watch.contextual(lambda local: getattr(local, name, MISSING), value)
     is_library = kind_of(cls).library is not None
     if type(declared) is MemberDescriptorType and not is_library:
         held = watch.slot(declared, value)
