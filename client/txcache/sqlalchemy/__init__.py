@@ -5,6 +5,7 @@
 | Sending each statement to the current transaction | _engine, _routing, _cursor, _savepoints |
 | Caching single queries | _selects |
 | Keeping the identity map honest | _session, _expiry |
+| Keeping tenants apart | _tenancy |
 """
 
 try:

@@ -17,6 +17,7 @@ from txcache_core.errors import Error
 
 from ._expiry import expire_unchanged, restart_load
 from ._routing import RoutingPool, current_snapshots
+from ._tenancy import copy_tenancy, tenancy_of
 
 _READING = "execute scalar scalars get get_one query merge merge_all refresh __iter__"
 _OTHERS = """
@@ -45,9 +46,7 @@ class Session(orm.Session):
         return self
 
     def __txcache_key__(self) -> object:
-        """All that is commonly used to give a session a tenant."""
-        bind_options = self.bind.get_execution_options() if self.bind else {}
-        return dict(self.info), dict(getattr(self, "execution_options", {})), dict(bind_options)
+        return tenancy_of(self)
 
     def _identity_lookup(self, *args: Any, **kwargs: Any) -> Any:
         # Lazy loads of a single instance come here first. None sends them on to `execute`.
@@ -76,10 +75,7 @@ class Session(orm.Session):
         if (twin := _twins[frame].get(self)) is None:
             args, kwargs = self._made_with
             twin = _twins[frame][self] = type(self)(*args, **kwargs)
-            # These include its binds, its `info` and its event listeners.
-            for name, value in vars(self).items():
-                if not name.startswith("_") and name not in ("identity_map", "hash_key"):
-                    setattr(twin, name, value)
+            copy_tenancy(self, twin)
         return twin
 
 

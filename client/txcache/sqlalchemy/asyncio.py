@@ -10,8 +10,11 @@ from txcache._errors import InvalidArgument
 
 from ._engine import URL, routed
 from ._session import Session
+from ._tenancy import added_attributes
 
 __all__ = ["AsyncSession", "create_async_engine"]
+
+_STANDARD = {*dir(base.AsyncSession()), "bind", "binds"}
 
 
 def create_async_engine(
@@ -37,4 +40,4 @@ class AsyncSession(base.AsyncSession):
     sync_session_class = Session
 
     def __txcache_key__(self) -> object:
-        return self.sync_session
+        return self.sync_session, added_attributes(self, _STANDARD)

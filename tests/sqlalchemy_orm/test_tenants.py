@@ -1,0 +1,83 @@
+"""However a session is given its tenant, a cacheable call keeps to it."""
+
+import asyncio
+
+import pytest
+from sqlalchemy import event, select
+from sqlalchemy.orm import with_loader_criteria
+
+import txcache
+from tests.sqlalchemy_orm.models import Author, Base
+from txcache.sqlalchemy import Session
+from txcache.sqlalchemy.asyncio import AsyncSession, create_async_engine
+
+
+def by_connection(engine, name):
+    session = Session(engine)
+    session.connection(execution_options={"schema_translate_map": {None: name.lower()}})
+    return session
+
+
+def by_binds(engine, name):
+    translating = engine.execution_options(schema_translate_map={None: name.lower()})
+    return Session(binds={Base: translating})
+
+
+def by_listener(engine, name):
+    def restrict(load):
+        load.statement = load.statement.options(with_loader_criteria(Author, Author.name == name))
+
+    session = Session(engine)
+    event.listen(session, "do_orm_execute", restrict)
+    return session
+
+
+def by_attribute(engine, name):
+    session = Session(engine)
+    session.tenant = name
+    return session
+
+
+def query_for(session):
+    query = select(Author.name)
+    return query.where(Author.name == session.tenant) if hasattr(session, "tenant") else query
+
+
+@pytest.mark.parametrize("session_of", [by_connection, by_binds, by_listener, by_attribute])
+def test_each_tenant_has_its_own_entry(cache, db, make_engine, fresh, session_of, request):
+    request.addfinalizer(lambda: db.execute("DROP SCHEMA IF EXISTS ann, bob CASCADE"))
+    for name in ("Ann", "Bob"):
+        db.execute(f"CREATE SCHEMA {name}")
+        db.execute(f"CREATE TABLE {name}.authors AS SELECT * FROM authors WHERE name = '{name}'")
+    engine = make_engine()
+
+    @cache.cacheable
+    def names(session):
+        return session.scalars(query_for(session)).all()
+
+    for name in ("Ann", "Bob") * 2:
+        with session_of(engine, name) as session:
+            assert fresh(names, session) == [name]
+    assert cache.stats().hits == 2
+
+
+def test_an_attribute_of_an_async_session(stack, library):
+    cache = txcache.AsyncCache(
+        stack.dsn, pincushion=stack.pincushion, secret=stack.secret, policy="always"
+    )
+
+    @cache.cacheable
+    async def names(session):
+        return (await session.scalars(query_for(session))).all()
+
+    async def main():
+        engine = create_async_engine(cache)
+        async with cache:
+            for name in ("Ann", "Bob") * 2:
+                async with cache.read_only(0), AsyncSession(engine) as session:
+                    session.tenant = name
+                    assert await names(session) == [name]
+            assert cache.stats().hits == 2
+        await engine.dispose()
+
+    asyncio.run(main())
