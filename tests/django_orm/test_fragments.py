@@ -1,6 +1,6 @@
 import pytest
 from django.contrib.auth.models import AnonymousUser
-from django.template import TemplateSyntaxError, engines
+from django.template import Context, Engine, TemplateSyntaxError, engines
 from django.test import RequestFactory
 from django.utils import timezone, translation
 from django.utils.functional import SimpleLazyObject
@@ -75,3 +75,18 @@ def test_only_one_release_shares_renderings(configure, versions, shared):
 def test_an_expression_needs_a_name():
     with pytest.raises(TemplateSyntaxError, match=r"value=book\.title"):
         fragment("book.title", "")
+
+
+@pytest.mark.parametrize("page", ["{% include layout %}", "{% extends layout %}"])
+def test_a_block_in_it_counts_by_the_templates_that_fill_it(page):
+    templates = {
+        "base": "{% txcache %}{% block name %}{% endblock %}{% endtxcache %}",
+        "ann": '{% extends "base" %}{% block name %}ann{% endblock %}',
+        "bob": '{% extends "base" %}{% block name %}bob{% endblock %}',
+    }
+    engine = Engine(
+        loaders=[("django.template.loaders.locmem.Loader", templates)],
+        builtins=["txcache.django.templatetags.txcache"],
+    )
+    for name in ("ann", "bob"):
+        assert warmed(engine.from_string(page).render, Context({"layout": name})) == name

@@ -38,11 +38,11 @@ class Link:
         self.cache = Cache(_dsn_of(db), **options.cache)
         self.site = Site(self.cache, options.staleness, options.pages())
         self.engine = self.cache._engine
-        self.queries = Queries(self.engine) if options.cache_queries else None
         #: Hashing cannot see templates, so unless told the release, a process shares no renderings.
         self.release = options.version or secrets.token_hex(8)
         #: Without USE_TZ, the same rows load as other values.
         self.naive_times = not settings.USE_TZ
+        self.queries = Queries(self.engine, self.naive_times) if options.cache_queries else None
         #: Django's type adapters. None until one of its connections has been examined.
         self.adapters: AdaptersMap | None = None
         #: What `DESCRIBE_SESSION` gives on the cache's own connections.

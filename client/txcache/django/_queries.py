@@ -7,6 +7,7 @@ from itertools import islice
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+import django
 from psycopg.types.numeric import Int2, Int4, Int8
 
 from txcache._engine import Engine
@@ -69,8 +70,10 @@ class Rows:
 
 
 class Queries:
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, naive_times: bool) -> None:
         self._engine = engine
+        #: What decides the values that Django's adapters make of a row.
+        self._conversions = f"django {django.__version__} query {naive_times} ".encode()
         self._function = lru_cache(_TEXTS_KEPT)(self._new_function)
 
     def fetch(self, sql: str, params: Any, execute: Callable[[str, Any], Any]) -> Rows | None:
@@ -85,7 +88,7 @@ class Queries:
         return Rows(sql, *result)
 
     def _new_function(self, sql: str) -> Function:
-        prefix = b"django query " + hashlib.sha256(sql.encode()).digest()
+        prefix = self._conversions + hashlib.sha256(sql.encode()).digest()
 
         def key_for(args: Args, _: Kwargs) -> bytes:
             return prefix + _encode(args[0])

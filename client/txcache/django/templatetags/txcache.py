@@ -8,6 +8,7 @@ from typing import Any
 
 from django import template
 from django.template.base import token_kwargs
+from django.template.loader_tags import BLOCK_CONTEXT_KEY, BlockNode
 from django.utils.functional import SimpleLazyObject
 
 from txcache._errors import CacheWarning
@@ -51,6 +52,7 @@ class _Fragment(template.Node):
         self._name = name
         self._digest = digest
         self._inputs = inputs
+        self._has_blocks = bool(body.get_nodes_by_type(BlockNode))
         self._bound: tuple[Link, Function] | None = None
 
     def render(self, context: Any) -> Any:
@@ -64,11 +66,12 @@ class _Fragment(template.Node):
     def _key_for(self, args: Args, _: Kwargs) -> bytes:
         context, inputs = args
         link = current_link()
-        # The template that rendering began with decides what a {% block %} in the body holds.
+        # Templates made from strings have no names, so their blocks count by this source.
         page = context.template and (context.template.name or context.template.source)
         setting = (
             link.release,
             page,
+            self._has_blocks and _block_origins(context),
             context.autoescape,
             context.use_l10n,
             context.use_tz,
@@ -139,6 +142,13 @@ class _Request(SimpleLazyObject):
 
         super().__init__(use)
         self.__dict__["current_app"] = _current_app(context)
+
+
+def _block_origins(context: Any) -> list[list[str]]:
+    """Which templates fill each {% block %}. A variable may have chosen them."""
+    overrides = context.render_context.get(BLOCK_CONTEXT_KEY)
+    blocks = overrides.blocks if overrides else {}
+    return [[name, *(node.origin.name for node in nodes)] for name, nodes in blocks.items()]
 
 
 def _current_app(context: Any) -> Any:
