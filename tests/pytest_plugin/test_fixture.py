@@ -4,6 +4,8 @@ import sys
 import tomllib
 from pathlib import Path
 
+from tests.support.docs import python_blocks
+
 PROJECT = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
 (PLUGIN,) = PROJECT["entry-points"]["pytest11"].values()
 
@@ -24,7 +26,7 @@ from shop import cache, total
 
 def test_total(txcache_stack):
     with psycopg.connect(txcache_stack.dsn, autocommit=True) as db:
-        db.execute("CREATE TABLE numbers (n int)")
+        db.execute("DROP TABLE IF EXISTS numbers; CREATE TABLE numbers (n int)")
         for n in range(1, 11):
             db.execute("INSERT INTO numbers VALUES (1)")
             txcache_stack.catch_up()
@@ -46,10 +48,12 @@ def python(*args, cwd=None, **variables):
 def test_a_project_gets_a_stack_that_is_gone_afterwards(tmp_path):
     (tmp_path / "shop.py").write_text(APPLICATION)
     (tmp_path / "test_shop.py").write_text(ITS_TESTS)
+    (example,) = python_blocks("docs/testing.md")
+    (tmp_path / "test_example.py").write_text(example)
 
     output = python("-m", "pytest", "-p", PLUGIN, cwd=tmp_path, PYTEST_DISABLE_PLUGIN_AUTOLOAD="1")
 
-    assert "1 passed" in output
+    assert "2 passed" in output
     assert not Path((tmp_path / "folder").read_text()).exists()
 
 

@@ -1,0 +1,22 @@
+"""The examples of docs/sqlalchemy.md."""
+
+from sqlalchemy.orm import selectinload
+
+from tests.sqlalchemy_orm.models import Author, Book
+from tests.support.docs import python_blocks
+
+
+def test_the_examples(stack, library, monkeypatch):
+    for name, value in stack.env.items():
+        monkeypatch.setenv(name, value)
+    functions, selects = python_blocks("docs/sqlalchemy.md")
+    names = {"Author": Author, "Book": Book, "selectinload": selectinload}
+    exec(functions, names)
+    with names["cache"] as cache:
+        with names["Session"](names["engine"]) as session:
+            assert names["author"](session, 1).books[-1].title == "New"
+        names["engine"].dispose()
+
+        exec(selects, names)
+        names["engine"].dispose()
+        assert sum(name.startswith("SELECT") for name in cache.stats().functions) == 2
