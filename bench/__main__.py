@@ -11,9 +11,7 @@ from bench.report import DOCS, Run, write_to_docs
 
 BENCHMARKS = {
     "latency": "bench.latency:measure",
-    "bidding": "bench.auction.race:bidding",
-    "browsing": "bench.auction.race:browsing",
-    "sweeps": "bench.auction.sweeps:measure",
+    "auction": "bench.auction.race:measure",
     "django": "bench.django_caches.race:measure",
     "policy": "bench.policy:measure",
     "precision": "bench.precision:measure",
@@ -62,7 +60,7 @@ def main() -> None:
             console.print(f"[bold]{name}[/bold]", *tables, sep="\n")
             if options.write and tables:
                 write_to_docs(name, tables)
-    if {"bidding", "sweeps"} & set(names):
+    if "auction" in names:
         console.print(f"Plots are in {plots}.")
 
 

@@ -1,10 +1,10 @@
 """The contenders, behind the one interface that the site is written against."""
 
 import pickle
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
 from typing import Any
 
 import psycopg
@@ -12,25 +12,17 @@ import redis
 
 import txcache
 
-
-@dataclass(frozen=True)
-class Contender:
-    name: str
-    kind: str
-    #: The staleness or the expiry time.
-    seconds: float | None = None
-    near_cache_bytes: int = 256 * 2**20
-    node_bytes: int = 1024 * 2**20
-    env: Mapping[str, str] = field(default_factory=dict)
+NEAR_CACHE_BYTES = 4 * 2**30
 
 
 class NoCache:
     """Reads run in autocommit with prepared statements, the quickest way that psycopg has."""
 
-    def __init__(self, contender: Contender) -> None:
-        self._db = psycopg.connect(
-            contender.env["TXCACHE_DSN"], autocommit=True, prepare_threshold=0
-        )
+    #: For how many seconds a cache may serve what has changed.
+    staleness: float | None = None
+
+    def __init__(self, env: Mapping[str, str]) -> None:
+        self._db = psycopg.connect(env["TXCACHE_DSN"], autocommit=True, prepare_threshold=0)
         self.execute: Callable[..., Any] = self._db.execute
 
     def cached(self, function: Any) -> Any:
@@ -54,14 +46,11 @@ class NoCache:
 
 
 class Redis(NoCache):
-    """Cache-aside. Entries expire if the contender has a time, and are deleted on writes if not."""
+    """Cache-aside. Entries expire if there is a staleness, and are deleted on writes if not."""
 
-    def __init__(self, contender: Contender) -> None:
-        super().__init__(contender)
-        self._redis: Any = redis.Redis.from_url(
-            contender.env["REDIS_URL"], single_connection_client=True
-        )
-        self._expiry = int(contender.seconds) if contender.seconds else None
+    def __init__(self, env: Mapping[str, str]) -> None:
+        super().__init__(env)
+        self._redis: Any = redis.Redis.from_url(env["REDIS_URL"], single_connection_client=True)
         self._counts = Counter[str]()
 
     def cached(self, function: Any) -> Any:
@@ -72,7 +61,7 @@ class Redis(NoCache):
                 return pickle.loads(found)
             self._counts["misses"] += 1
             value = function(*args)
-            self._redis.set(key, pickle.dumps(value), ex=self._expiry)
+            self._redis.set(key, pickle.dumps(value), px=self._expiry())
             return value
 
         cached.__name__ = function.__name__
@@ -87,16 +76,19 @@ class Redis(NoCache):
             pipeline = self._redis.pipeline(transaction=False)
             for id, value in zip(missing, load(missing), strict=True):
                 values[id] = value
-                pipeline.set(_key(function, id), pickle.dumps(value), ex=self._expiry)
+                pipeline.set(_key(function, id), pickle.dumps(value), px=self._expiry())
             pipeline.execute()
         return [values[id] for id in ids]
 
     def forget(self, calls: Iterable[tuple[Any, ...]]) -> None:
-        if not self._expiry and (keys := [_key(*call) for call in calls]):
+        if not self.staleness and (keys := [_key(*call) for call in calls]):
             self._redis.delete(*keys)
 
     def counts(self) -> Counter[str]:
         return self._counts.copy()
+
+    def _expiry(self) -> int | None:
+        return int(self.staleness * 1000) if self.staleness else None
 
 
 def _key(function: Any, *args: Any) -> str:
@@ -104,15 +96,13 @@ def _key(function: Any, *args: Any) -> str:
 
 
 class TxCache(NoCache):
-    def __init__(self, contender: Contender) -> None:
-        env = contender.env
+    def __init__(self, env: Mapping[str, str]) -> None:
         self._cache = txcache.Cache(
             env["TXCACHE_DSN"],
             pincushion=env["TXCACHE_PINCUSHION"],
             secret=env["TXCACHE_SECRET"],
-            near_cache_bytes=contender.near_cache_bytes,
+            near_cache_bytes=NEAR_CACHE_BYTES,
         )
-        self._staleness = contender.seconds
         self.execute = self._cache.execute
 
     def cached(self, function: Any) -> Any:
@@ -122,7 +112,7 @@ class TxCache(NoCache):
         return list(function.map(ids))
 
     def reading(self) -> AbstractContextManager[Any]:
-        return self._cache.read_only(self._staleness)
+        return self._cache.read_only(self.staleness)
 
     def writing(self) -> AbstractContextManager[Any]:
         return self._cache.read_write()
@@ -131,11 +121,27 @@ class TxCache(NoCache):
         stats = self._cache.stats()
         return Counter(hits=stats.hits, misses=stats.misses, **stats.misses_by_cause)
 
+    def resize(self, max_bytes: int | None) -> int:
+        """Shrink the near cache while it is warm, which no option does. Gives its size."""
+        era = self._cache._engine.runtime.feed.era
+        store = era.store
+        while max_bytes and store.max_bytes > max_bytes:
+            with era.lock:
+                store.resize(max(max_bytes, min(store.max_bytes, store.size) - 2**23))
+            time.sleep(0.001)  # lets ticks in
+        return store.size
+
     def __txcache_key__(self) -> str:
         return "backend"
 
 
-KINDS = {"none": NoCache, "ceiling": NoCache, "redis": Redis, "txcache": TxCache}
+KINDS = {
+    "none": NoCache,
+    "ceiling": NoCache,
+    "explicit": Redis,
+    "expiry": Redis,
+    "txcache": TxCache,
+}
 
 #: The worker sets this before it imports the site.
 current: NoCache

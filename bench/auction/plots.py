@@ -40,7 +40,7 @@ def sweeps(
 ) -> None:
     figure = Figure(figsize=(10, 6.5), layout="constrained")
     (size, hits), (staleness, misses) = figure.subplots(2, 2)
-    memory = "All caches together, MiB (30 s of staleness)"
+    memory = "Near cache of each worker, MiB (30 s of staleness)"
     _line(
         size,
         memory,

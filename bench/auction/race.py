@@ -1,112 +1,121 @@
-"""The contenders side by side, on the bidding mix and on the browsing mix."""
+"""The contenders side by side, and then txcache with less staleness and less memory."""
 
 import statistics
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-from bench.auction import plots
-from bench.auction.backends import Contender
-from bench.auction.turns import BIDDING, BROWSING, Outcome, arena
+from bench.auction import plots, worker
+from bench.auction.turns import Deployment, Outcome, deployments, finish
 from bench.report import Run, Table, Targets, micros, spread
 
+
+class Contender(NamedTuple):
+    name: str
+    kind: str
+    #: For how many seconds it may serve what has changed.
+    staleness: float | None = None
+
+
 NO_CACHE = Contender("No cache", "none")
-EXPLICIT = Contender("Redis, explicit invalidation", "redis")
-EXPIRY = Contender("Redis, 30 s expiry", "redis", 30)
+EXPLICIT = Contender("Redis, explicit invalidation", "explicit")
+EXPIRY = Contender("Redis, 30 s expiry", "expiry", 30)
 RELAXED = Contender("txcache, 30 s", "txcache", 30)
 FRESH = Contender("txcache, 1 s", "txcache", 1)
 CEILING = Contender("Ceiling: free reads", "ceiling")
 
+BIDDING, BROWSING = 0.15, 0.0
+STALENESS = (0.1, 5)
+MEBIBYTES = (512, 128, 32)
 CAUSES = ("compulsory", "staleness", "capacity", "consistency", "bypass")
 
-
-def bidding(run: Run) -> list[Table]:
-    outcomes = _race(run, BIDDING, [NO_CACHE, EXPLICIT, EXPIRY, RELAXED, FRESH, CEILING])
-    rate = {
-        name: statistics.median(each.rate for each in turns) for name, turns in outcomes.items()
-    }
-    plots.throughput(
-        {name: [each.rate for each in turns] for name, turns in outcomes.items()}, run.plots
-    )
-    ours, targets = rate[RELAXED.name], Targets()
-    goal = min(5.2, 0.8 * rate[CEILING.name] / rate[NO_CACHE.name])
-    targets.at_least("30 s, against no cache", goal, ours / rate[NO_CACHE.name])
-    targets.at_least("30 s, against explicit invalidation", 1.5, ours / rate[EXPLICIT.name])
-    wrong = sum(each.inconsistent for name in (RELAXED.name, FRESH.name) for each in outcomes[name])
-    targets.at_most("Inconsistent pages", 0, wrong, "{:.0f}")
-    return [
-        _summary(outcomes),
-        causes({c.name: outcomes[c.name] for c in (RELAXED, FRESH)}),
-        targets,
-    ]
+Outcomes = Mapping[Contender, Sequence[Outcome]]
 
 
-def browsing(run: Run) -> list[Table]:
-    """With no writes, neither the staleness nor the invalidation code comes into play."""
-    outcomes = _race(run, BROWSING, [NO_CACHE, EXPLICIT, RELAXED])
-    rate = {
-        name: statistics.median(each.rate for each in turns) for name, turns in outcomes.items()
-    }
-    targets = Targets()
-    targets.at_least("Against no cache", 20, rate[RELAXED.name] / rate[NO_CACHE.name])
-    return [_summary(outcomes), targets]
+class Race:
+    def __init__(self, run: Run, deployed: Mapping[str, Deployment]) -> None:
+        self._run = run
+        self._deployed = deployed
+        self._rounds, self._seconds = (1, 2) if run.quick else (3, 8)
+        self._progress = 0.4
 
+    def turn(self, contender: Contender, write_share: float) -> Outcome:
+        self._progress += (1 - self._progress) / 16
+        self._run.progress(contender.name, self._progress)
+        # Until a whole staleness has passed, nothing that was cached has had to be computed again.
+        settling = contender.staleness if write_share and not self._run.quick else 0
+        return self._deployed[contender.kind].turn(
+            write_share, contender.staleness, 2 + (settling or 0), self._seconds
+        )
 
-def warm_up_for(contender: Contender, run: Run) -> float:
-    """Longer than any staleness or expiry time, or the first entries would all still be usable."""
-    if contender.kind in ("none", "ceiling"):
-        return 1 if run.quick else 5
-    return 3 if run.quick else max(35, (contender.seconds or 0) + 5)
-
-
-def _race(
-    run: Run, write_share: float, contenders: Sequence[Contender]
-) -> dict[str, list[Outcome]]:
-    rounds, seconds = (1, 3) if run.quick else (3, 10)
-    outcomes: dict[str, list[Outcome]] = {contender.name: [] for contender in contenders}
-    schedule = [(seed, contender) for seed in range(rounds) for contender in contenders]
-    with arena(run) as ground:
-        for done, (seed, contender) in enumerate(schedule):
-            run.progress(contender.name, done / len(schedule))
-            warm_up = warm_up_for(contender, run)
-            outcomes[contender.name].append(
-                ground.turn(contender, write_share, seed, warm_up, seconds)
-            )
-    return outcomes
-
-
-def _summary(outcomes: Mapping[str, list[Outcome]]) -> Table:
-    table = Table(
-        [
-            "Contender",
-            "Requests a second",
-            "p50, µs",
-            "p99, µs",
-            "Database CPU, µs",
-            "Hit rate",
-            "Inconsistent pages",
+    def rounds(self, write_share: float, contenders: Sequence[Contender]) -> Outcomes:
+        rounds = [
+            [self.turn(each, write_share) for each in contenders] for _ in range(self._rounds)
         ]
-    )
-    for name, turns in outcomes.items():
+        return dict(zip(contenders, zip(*rounds, strict=True), strict=True))
 
-        def median(figure: Callable[[Outcome], float], turns: list[Outcome] = turns) -> float:
-            return statistics.median(map(figure, turns))
+    def sweep(self, bidding: Outcomes) -> None:
+        """As in figures 5 to 8 of the TxCache paper. Shrinking the caches has to come last."""
+        middle = {each: sorted(turns)[len(turns) // 2] for each, turns in bidding.items()}
+        by_staleness = {1.0: middle[FRESH], 30.0: middle[RELAXED]}
+        for seconds in STALENESS:
+            by_staleness[seconds] = self.turn(RELAXED._replace(staleness=seconds), BIDDING)
+        ours = self._deployed["txcache"]
+        by_size = {ours.each(worker.resize, None)[0].result() // 2**20: middle[RELAXED]}
+        for mebibytes in MEBIBYTES:
+            mebibytes //= 10 if self._run.quick else 1
+            finish(ours.each(worker.resize, mebibytes * 2**20))
+            by_size[mebibytes] = self.turn(RELAXED, BIDDING)
+        by_size, by_staleness = dict(sorted(by_size.items())), dict(sorted(by_staleness.items()))
+        plots.sweeps(by_size, by_staleness, middle[NO_CACHE], self._run.plots)
 
-        inconsistent = sum(each.inconsistent for each in turns)
+
+def measure(run: Run) -> list[Table]:
+    with deployments(run) as deployed:
+        race = Race(run, deployed)
+        # With no writes, neither the staleness nor the invalidation code comes into play.
+        browsing = race.rounds(BROWSING, [NO_CACHE, EXPLICIT, RELAXED])
+        bidding = race.rounds(BIDDING, [NO_CACHE, EXPLICIT, EXPIRY, FRESH, RELAXED, CEILING])
+        rates = {each.name: [turn.rate for turn in turns] for each, turns in bidding.items()}
+        plots.throughput(rates, run.plots)
+        race.sweep(bidding)
+
+    def speed_up(outcomes: Outcomes, contender: Contender, base: Contender) -> float:
+        return _median(outcomes[contender], "rate") / _median(outcomes[base], "rate")
+
+    targets = Targets()
+    goal = min(5.2, 0.8 * speed_up(bidding, CEILING, NO_CACHE))
+    targets.at_least("Bidding, against no cache", goal, speed_up(bidding, RELAXED, NO_CACHE))
+    targets.at_least("Bidding, against explicit Redis", 1.5, speed_up(bidding, RELAXED, EXPLICIT))
+    wrong = sum(turn.inconsistent for each in (RELAXED, FRESH) for turn in bidding[each])
+    targets.at_most("Inconsistent pages", 0, wrong, "{:.0f}")
+    targets.at_least("Browsing, against no cache", 20, speed_up(browsing, RELAXED, NO_CACHE))
+    causes = _causes({each: bidding[each] for each in (FRESH, RELAXED)})
+    return [_summary("Bidding", bidding), causes, _summary("Browsing", browsing), targets]
+
+
+def _median(turns: Sequence[Outcome], figure: str) -> float:
+    return statistics.median(float(getattr(turn, figure)) for turn in turns)
+
+
+def _summary(mix: str, outcomes: Outcomes) -> Table:
+    times = {"p50": "p50, µs", "p99": "p99, µs", "database_cpu": "Database CPU, µs"}
+    table = Table([mix, "Requests a second", *times.values(), "Hit rate", "Inconsistent pages"])
+    for contender, turns in outcomes.items():
+        inconsistent = sum(turn.inconsistent for turn in turns)
         table.add(
-            name,
-            spread([each.rate for each in turns]),
-            micros(median(lambda each: each.p50)),
-            micros(median(lambda each: each.p99)),
-            micros(median(lambda each: each.database_cpu)),
-            f"{median(lambda each: each.hit_rate):.1%}" if turns[0].counts else "",
-            f"{inconsistent:,} of {sum(each.requests for each in turns):,}",
+            contender.name,
+            spread([turn.rate for turn in turns]),
+            *(micros(_median(turns, figure)) for figure in times),
+            f"{_median(turns, 'hit_rate'):.1%}" if turns[0].counts else "",
+            f"{inconsistent:,} of {sum(turn.requests for turn in turns):,}",
         )
     return table
 
 
-def causes(outcomes: Mapping[str, list[Outcome]]) -> Table:
-    table = Table(["Misses by cause", *(cause.capitalize() for cause in CAUSES)])
-    for name, turns in outcomes.items():
-        counts = sum((each.counts for each in turns), Counter[str]())
-        table.add(name, *(f"{counts[cause] / counts['misses']:.1%}" for cause in CAUSES))
+def _causes(outcomes: Outcomes) -> Table:
+    table = Table(["Misses by cause, bidding", *(cause.capitalize() for cause in CAUSES)])
+    for contender, turns in outcomes.items():
+        counts = sum((turn.counts for turn in turns), Counter[str]())
+        table.add(contender.name, *(f"{counts[cause] / counts['misses']:.1%}" for cause in CAUSES))
     return table

@@ -141,26 +141,26 @@ def view_user(id: int) -> Page:
     )
 
 
-def _log_in(id: int) -> int:
+def log_in(id: int) -> int:
     return login(f"user{id}", f"password{id}")  # type: ignore[no-any-return]
 
 
 def bid_form(visitor: int, id: int) -> Page:
     row, summary = item(id), bid_summary(id)
-    form = f"<form><input name=user value={_log_in(visitor)}></form>"
+    form = f"<form><input name=user value={log_in(visitor)}></form>"
     html = _html(row[1], _table([(*summary, user(row[7])[1])]), form)
     return html, (), (row[7],), summary == row[4:6]
 
 
 def other_form(visitor: int, id: int) -> Page:
     row = item(id)
-    form = f"<form><input name=user value={_log_in(visitor)}></form>"
+    form = f"<form><input name=user value={log_in(visitor)}></form>"
     return _html(row[1], _table([user(row[7])]), form), (), (row[7],), True
 
 
 def about_me(visitor: int) -> Page:
     """Not cached whole, since no explicit invalidation could follow the prices of its items."""
-    id = _log_in(visitor)
+    id = log_in(visitor)
     profile, _, users, agrees = view_user(id)
     return profile + "".join(map(_item_table, dealings_of(id))), (), users, agrees
 

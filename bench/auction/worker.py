@@ -1,17 +1,16 @@
 """One application process, serving one visitor after another as fast as it can."""
 
+import gc
 import random
 import time
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import accumulate
-from multiprocessing.synchronize import Barrier
 from typing import Any, NamedTuple
 
 import txcache
 from bench.auction import backends
-from bench.auction.backends import Contender
 from bench.auction.data import CATEGORIES, CLOCK, REGIONS, Size
 from bench.auction.queries import WRITE_SHARES
 
@@ -36,13 +35,38 @@ class Tally(NamedTuple):
     counts: Counter[str]
 
 
-_ready: Barrier
+_kind: str
+_size: Size
 
 
-def join(ready: Barrier) -> None:
-    """The workers and their parent start their clocks together."""
-    global _ready
-    _ready = ready
+def start(number: int, kind: str, env: Mapping[str, str], size: Size) -> None:
+    global _kind, _size
+    _kind, _size = kind, size
+    backends.current = backends.KINDS[kind](env)
+
+
+def crawl(number: int, part: int, parts: int, sharers: int) -> None:
+    """Show one part of all the site's pages, as a long warm-up would come to."""
+    from bench.auction import site
+
+    def ours(count: int) -> range:
+        return range(part, count, parts)[number % sharers :: sharers]
+
+    with backends.current.reading():
+        for id in ours(_size.open_items):
+            site.view_item(id), site.bid_history(id)
+        for id in ours(_size.old_items):
+            site.item(_size.open_items + id)
+        for place in ours(REGIONS * CATEGORIES):
+            site.search_region(*divmod(place, CATEGORIES), CLOCK)
+        for id in ours(_size.users):
+            site.view_user(site.log_in(id)), site.dealings_of(id)
+    gc.freeze()  # A full collection would walk the whole near cache.
+
+
+def resize(number: int, max_bytes: int | None) -> int:
+    assert isinstance(backends.current, backends.TxCache)
+    return backends.current.resize(max_bytes)
 
 
 def _visits(
@@ -61,12 +85,19 @@ def _visits(
 
 
 def serve(
-    contender: Contender, write_share: float, size: Size, seed: int, warm_up: float, seconds: float
+    number: int,
+    turn: int,
+    write_share: float,
+    staleness: float | None,
+    start: float,
+    seconds: float,
 ) -> Tally:
-    backend = backends.current = backends.KINDS[contender.kind](contender)
+    """Warm up until `start` on the monotonic clock, and tally for `seconds` from then."""
     from bench.auction import site
 
-    chance = random.Random(seed)
+    backend = backends.current
+    backend.staleness = staleness
+    chance = random.Random(f"{number} {turn} {_kind}")
     roll = chance.random
     # Visitors follow the links of the page they were last shown.
     items: Sequence[int] = site.category_items(0, CLOCK)
@@ -89,14 +120,12 @@ def serve(
         "bid history": lambda: site.bid_history(some(items)),
         "other form": lambda: site.other_form(visitor, some(items)),
     }
-    if contender.kind == "ceiling":
+    if _kind == "ceiling":
         reads = _free_reads(site, roll)
 
-    _ready.wait()
-    start = time.monotonic() + warm_up
     end = start + seconds
     latencies, inconsistent, before = array("f"), 0, None
-    for visitor, kinds in _visits(write_share, size, chance):
+    for visitor, kinds in _visits(write_share, _size, chance):
         began = time.monotonic()
         if began >= end:
             break

@@ -16,7 +16,7 @@ class History:
     def __init__(self, start: int, max_bytes: int) -> None:
         self.base = self.latest = start
         self.size = 0
-        self._max_bytes = max_bytes
+        self.max_bytes = max_bytes
         self._ticks: deque[Tick] = deque()
         self._writes: dict[int, list[tuple[int, int, int]]] = {}  # oldest first
 
@@ -32,7 +32,7 @@ class History:
         self.size += _size_of(tick)
         for tag, columns, signature in tags.unpack(tick.writes):
             self._writes.setdefault(tag, []).append((number, columns, signature))
-        while self.size > self._max_bytes:
+        while self.size > self.max_bytes:
             self._forget_oldest()
 
     def forget_through(self, number: int) -> None:

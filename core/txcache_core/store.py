@@ -58,10 +58,9 @@ class Store:
     def __init__(self, start: int, max_bytes: int) -> None:
         #: Open versions are known to be valid through this tick, and no further.
         self.applied = start
-        self.max_bytes = max_bytes
         self.evictions = 0
         self.invalidations = 0
-        self.history = History(start, int(max_bytes * _HISTORY_SHARE))
+        self.history = History(start, 0)
         self._oldest_pin = 0
         self._version_bytes = 0
         # Least recently used key first. A key's versions are disjoint, newest first.
@@ -69,7 +68,13 @@ class Store:
         self._open: TagIndex[Version] = TagIndex()
         self._closed: dict[int, set[Version]] = SortedDict()  # by last pin
         self._ghosts: OrderedDict[int, Miss] = OrderedDict()  # why keys left, by hash
+        self.resize(max_bytes)
+
+    def resize(self, max_bytes: int) -> None:
+        self.max_bytes = max_bytes
+        self.history.max_bytes = int(max_bytes * _HISTORY_SHARE)
         self._max_ghosts = int(max_bytes * _GHOST_SHARE / _BYTES_PER_GHOST)
+        self._evict()
 
     def __len__(self) -> int:
         return len(self._versions)
@@ -201,5 +206,5 @@ class Store:
             del self._versions[version.key]
             if cause is not None:
                 self._ghosts[hash(version.key)] = cause
-                if len(self._ghosts) > self._max_ghosts:
+                while len(self._ghosts) > self._max_ghosts:
                     self._ghosts.popitem(last=False)
