@@ -31,6 +31,8 @@ log = logging.getLogger("txcache.pincushion")
 
 _CAMPAIGN_SECONDS = 0.1
 _RETRY_SECONDS = 0.5
+#: Longer than a dying leader can hold the lock.
+_STRANGER_SECONDS = 3.0
 _REPEAT_COMPLAINT_SECONDS = 30.0
 
 
@@ -150,6 +152,11 @@ class Pincushion:
                 return
             await follower.catch_up()
             follower.compare(snapshot, asked_at)
+            if not self._was_ready and clock.now() > follower.strangers_since + _STRANGER_SECONDS:
+                raise Error(
+                    "Another pincushion leads on this database, with a different secret. Give this"
+                    " one the same secret to make it a standby, or stop the other."
+                )
             if follower.sequencer.latest and not announced:
                 announced = True
                 fields = {"event": "standing_by", "era": self._bulletin.era}

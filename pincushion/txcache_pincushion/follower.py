@@ -28,6 +28,9 @@ class Follower:
         self.leading = False
         #: The latest time at which its ticks are known to have covered every commit.
         self.current_at = -math.inf
+        #: When it first met a marker that is not ours, unless it has ever met one that is.
+        self.strangers_since = math.inf
+        self._has_met_ours = False
         self._awaited: tuple[int, float] | None = None
         self._unsigned_since_our_marker = False
         self._bulletin = bulletin
@@ -42,11 +45,14 @@ class Follower:
                 self.sequencer.add(message)
             elif message is not None:
                 markers.append(message)
+                self._has_met_ours, self.strangers_since = True, math.inf
                 if step := self.sequencer.mark(message):
                     self._bulletin.record(step)
             elif self.leading:
                 self._unsigned_since_our_marker = True
             else:
+                if not self._has_met_ours:
+                    self.strangers_since = min(self.strangers_since, clock.now())
                 self._leave_era()
         return markers
 

@@ -4,7 +4,7 @@ import asyncio
 
 import psycopg
 import pytest
-from psycopg.adapt import Loader
+from psycopg.adapt import AdaptersMap, Loader
 
 import txcache
 from tests.views.test_maintenance import another
@@ -138,3 +138,18 @@ def test_an_unread_instance_does_not_hoard_changed_keys(watch, db, monkeypatch, 
         db.execute("UPDATE tallies SET n = n + 1")
         tallies(1)
     assert polls == [2, 2, 2, 1]
+
+
+def test_values_that_cannot_be_pickled_are_returned_uncached(watch, shop, monkeypatch):
+    class Unpicklable(Loader):
+        def load(self, data):
+            return memoryview(bytes(data))
+
+    monkeypatch.setattr(psycopg, "adapters", AdaptersMap(psycopg.adapters))
+    monkeypatch.setattr(psycopg.postgres, "adapters", psycopg.adapters)
+    psycopg.adapters.register_loader("numeric", Unpicklable)
+    cars = watch("SELECT price FROM cars WHERE id = 1")
+    for _ in range(2):
+        with cars.cache.read_only(0):
+            assert cars.view() == [(b"20",)]
+    assert cars.cache.stats().hits == 0

@@ -112,7 +112,7 @@ def describe(
     maintainable = (
         exact_text == "t"
         and not any(sort.output in renamed for sort in shape.sorts)
-        and all(type.has_array for source in sources for type in source.key_types)
+        and all(type.suits_a_key for source in sources for type in source.key_types)
         and not any(type.pseudo for type in (*parameter_types, *(key.type for key in order)))
     )
     return Plan(

@@ -33,6 +33,11 @@ class Type(NamedTuple):
         return self.oid in _PLAIN
 
     @property
+    def suits_a_key(self) -> bool:
+        """The change stream prints money in the pincushion's locale, which may not be ours."""
+        return self.has_array and self.oid not in _oids("money")
+
+    @property
     def is_integer(self) -> bool:
         return self.oid in _INTEGERS
 

@@ -280,4 +280,9 @@ class Reading:
         await io.result(cursor.execute(plan.whole, self._request.values))
         if cursor.pgresult is None or not plan.matches(cursor.pgresult):
             raise CannotPoll
-        return Rows.load(plan, cursor.pgresult, connection, perf_counter() - started)
+        rows = Rows.load(plan, cursor.pgresult, connection, perf_counter() - started)
+        try:
+            rows.for_caller()
+        except Exception:
+            raise CannotPoll from None  # A custom loader's values cannot be copied.
+        return rows
