@@ -12,7 +12,7 @@ demo: .venv/installed-embedded ## Start a throwaway stack and show what txcache 
 	@$(BIN)/txcache demo $(ARGS)
 
 test: .venv/installed-dev ## Run the tests
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 bench: .venv/installed-dev ## Run the benchmarks
 	$(BIN)/python -m bench $(ARGS)
