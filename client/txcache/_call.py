@@ -117,7 +117,9 @@ class Call:
         shared = bool(nodes) and bool(answer or policy.uses_nodes(nodes.round_trip))
         try:
             if answer is None and shared and policy.asks_node(nodes.round_trip):
-                answer = await self._io.block(self._ask_node, leading)
+                # Nobody gains by waiting for a result that will not be stored.
+                claim = leading and self._record.stored_last
+                answer = await self._io.block(self._ask_node, claim)
                 policy.record_node_answer(hit=answer.entry is not None)
             if answer and (entry := answer.entry):
                 with era.lock:
@@ -162,6 +164,7 @@ class Call:
         cost = perf_counter() - started
 
         self._outcome = _NoVersion.NOT_STORED
+        record.stored_last = not result.reason
         if result.reason:
             record.counters.not_stored += 1
             record.not_stored_because = result.reason

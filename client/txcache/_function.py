@@ -23,6 +23,7 @@ class Record:
         self.counters = Counters()
         self.policy = Policy(self.counters, adaptive)
         self.not_stored_because: str | None = None
+        self.stored_last = True
         #: Whether it makes cacheable calls, which can hit even when it does not.
         self.nests = False
 
