@@ -27,9 +27,10 @@ SCHEMA = f"""
     ANALYZE house, school
 """
 VIEW = "SELECT * FROM house, school WHERE house.location = school.location AND school.score > %s"
-#: A school brings about 100 houses with it, so these give about 1,000, 10,000 and 30,000 rows.
-THRESHOLDS = (SCORES - 100, SCORES - 1000, SCORES - 3000)
+#: A school brings about 100 houses with it, so these give about 1,000, 10,000 and 100,000 rows.
+THRESHOLDS = (SCORES - 100, SCORES - 1000, SCORES - 10_000)
 INSTANCES = (1000, 10_000)
+WAYS = RECOMPUTED, NEW_PIN, PIN_AT_HAND = "Recomputed", "View, new pin", "View, pin at hand"
 
 
 def measure(run: Run) -> list[Table]:
@@ -40,39 +41,36 @@ def measure(run: Run) -> list[Table]:
 
 
 def _reads(run: Run, stack: Stack, db: psycopg.Connection[Any], targets: Targets) -> Table:
-    table = Table(["Rows in the result", "Recomputed, ms", "View after a write, ms", "Faster"])
+    table = Table(["Rows, and ms for a read after a write", *WAYS])
     with cache_on(stack, near_cache_bytes=2**29) as cache:
         view = cache.view(VIEW)
 
-        def after_a_write(threshold: int, maintained: bool) -> float:
+        def after_a_write(threshold: int, way: str) -> float:
             db.execute(
                 "UPDATE house SET price = price + 1 WHERE id = (SELECT house.id FROM house JOIN"
                 " school USING (location) WHERE score > %s LIMIT 1)",
                 (threshold,),
             )
-            started = time.perf_counter()
-            if maintained:
-                with cache.read_only(0):
+            with cache.read_only(0):
+                if way == PIN_AT_HAND:
+                    cache.query("SELECT 1")  # Takes the pin, but no connection.
+                started = time.perf_counter()
+                if way == RECOMPUTED:
+                    rows = db.execute(VIEW, (threshold,)).fetchall()
+                else:
                     rows = view(threshold)
-            else:
-                rows = db.execute(VIEW, (threshold,)).fetchall()
             seconds = time.perf_counter() - started
-            assert sorted(rows) == sorted(db.execute(VIEW, (threshold,)))
+            assert way == RECOMPUTED or set(rows) == set(db.execute(VIEW, (threshold,)))
             return seconds
 
         for threshold in THRESHOLDS:
-            turns = {
-                "recomputed": partial(after_a_write, threshold, maintained=False),
-                "view": partial(after_a_write, threshold, maintained=True),
-            }
-            figures = interleave(turns, 7 if run.quick else 25, run.progress)
+            turns = {way: partial(after_a_write, threshold, way) for way in WAYS}
+            figures = interleave(turns, 5 if run.quick else 15, run.progress)
             times, rows = medians(figures), len(view(threshold))
-            ratio = times["recomputed"] / times["view"]
-            table.add(
-                f"{rows:,}", *(spread(each, millis) for each in figures.values()), f"{ratio:.1f}x"
-            )
-            targets.at_least(f"Read of {rows:,} rows after a write", 10, ratio)
-        assert cache.stats().misses == len(THRESHOLDS)
+            table.add(f"{rows:,}", *(spread(each, millis) for each in figures.values()))
+            for way in (NEW_PIN, PIN_AT_HAND):
+                targets.at_least(f"{way}, {rows:,} rows", 10, times[RECOMPUTED] / times[way])
+        assert cache.stats().functions[VIEW].misses == len(THRESHOLDS)
     return table
 
 

@@ -53,7 +53,7 @@ def measure(run: Run) -> list[Table]:
 
 
 def _race(run: Run) -> dict[str, Figures]:
-    products, warm_up, rounds, length = (100, 300, 3, 200) if run.quick else (1000, 4000, 5, 1500)
+    products, warm_up, rounds, length = (100, 300, 3, 200) if run.quick else (300, 1500, 5, 500)
     workload = Workload(products, ORM_WRITES, OUTSIDE_WRITES)
     with Stack() as stack, redis_server() as redis, ExitStack() as processes:
         # The others get a database that no pincushion decodes or holds snapshots of.
