@@ -137,7 +137,7 @@ class Rows:
         if not (replaced or removed):
             return self, list(added.values())
 
-        rows = self._copy(list(replaced.values()))
+        rows = self._copy(list(replaced.values()), moving=bool(removed))
         for at, values in replaced.items():
             rows.values[at] = values
         columns: list[list[Any]] = [rows.values, rows.sort, *rows.lineage]
@@ -148,7 +148,7 @@ class Rows:
 
     def inserting(self, placed: Sequence[tuple[int, Row]], bytes_per_row: int) -> "Rows":
         """Put each row before the present row of that index. They come in their final order."""
-        rows = self._copy([row.values for _, row in placed], bytes_per_row)
+        rows = self._copy([row.values for _, row in placed], True, bytes_per_row)
         for at, row in reversed(placed):
             rows.values.insert(at, row.values)
             rows.sort.insert(at, row.sort)
@@ -156,11 +156,12 @@ class Rows:
                 keys.insert(at, key)
         return rows
 
-    def _copy(self, arriving: Sequence[Values], bytes_per_row: int = 0) -> "Rows":
+    def _copy(self, arriving: Sequence[Values], moving: bool, bytes_per_row: int = 0) -> "Rows":
+        """Unless rows are `moving` in or out, the two can share all but their values."""
         return Rows(
             self.values.copy(),
-            [keys.copy() for keys in self.lineage],
-            self.sort.copy(),
+            [keys.copy() for keys in self.lineage] if moving else self.lineage,
+            self.sort.copy() if moving else self.sort,
             self.mutable or _mutable(arriving),
             max(self.bytes_per_row, bytes_per_row),
             self.seconds,
