@@ -48,12 +48,18 @@ def stock_dsn():
 
 
 @pytest.fixture
-def accounts(db):
+def accounts(stack, db):
     """Accounts 1 to 100, each with a balance of 100."""
     db.execute("""
         CREATE TABLE accounts (id int PRIMARY KEY, balance int NOT NULL);
         INSERT INTO accounts SELECT generate_series(1, 100), 100;
     """)
+    # A transaction whose pin is older than the table would move on, away from its peers.
+    with (
+        txcache.Cache(stack.dsn, pincushion=stack.pincushion, secret=stack.secret) as cache,
+        cache.read_only(0),
+    ):
+        cache.execute("SELECT 1")
 
 
 @pytest.fixture
