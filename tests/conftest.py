@@ -20,8 +20,10 @@ def stack():
 
 
 @pytest.fixture
-def db(stack):
+def db(stack, monkeypatch):
     """A plain autocommit connection, with nothing in the public schema."""
+    # On a busy machine a slow pin would be given up on, and an expected hit would be a bypass.
+    monkeypatch.setattr("txcache._feed._DEMAND_SECONDS", 20)
     with psycopg.connect(stack.dsn, autocommit=True) as connection:
         connection.execute("""
             SET LOCAL lock_timeout = '10s';

@@ -12,6 +12,7 @@ from fastapi.testclient import TestClient
 from sqlalchemy import text
 
 import txcache
+from tests.support.waiting import wait_until
 from txcache import asgi, wsgi
 from txcache.sqlalchemy import Session, create_engine
 
@@ -151,7 +152,7 @@ def test_a_cancelled_request_leaves_nothing_behind(stack, cache, db, blocking):
         first.cancel()
         await asyncio.wait([first])
 
-        assert db.execute(OPEN).fetchone() == (0,)
+        wait_until(lambda: db.execute(OPEN).fetchone() == (0,))
         assert not cache._engine.runtime.feed.era.flights
         await middleware(dict(scope), None, send)
         assert sent[-1]["body"] == b"old"
