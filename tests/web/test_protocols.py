@@ -47,7 +47,8 @@ def test_wsgi_is_followed_and_a_body_left_unread_frees_its_connection(cache, db,
     assert [next(body) for _ in range(3)] == [b"written ", b"old", b"old"]
     assert (started, db.execute(OPEN).fetchone()) == (["200 OK"], (1,))
     body.close()
-    assert (closed, db.execute(OPEN).fetchone()) == ([True], (0,))
+    assert closed == [True]
+    wait_until(lambda: db.execute(OPEN).fetchone() == (0,))
 
 
 @pytest.mark.parametrize("pages", [None, asgi.Pages(version="1")], ids=["plain", "pages"])

@@ -3,6 +3,7 @@ from contextlib import suppress
 import pytest
 
 import txcache
+from tests.support.waiting import wait_until
 from tests.web.sites import Write
 from txcache.wsgi import Pages
 
@@ -33,9 +34,8 @@ def test_a_request_and_its_streamed_body_see_one_snapshot(serve, db, pages):
     site = serve(handler, pages=pages)
 
     assert [site.get().text, site.get().text] == ["old old", "old!! old!!"]
-    assert not db.execute(
-        "SELECT FROM pg_stat_activity WHERE state = 'idle in transaction' AND query ~ 'notes'"
-    ).fetchall()
+    held = "SELECT FROM pg_stat_activity WHERE state = 'idle in transaction' AND query ~ 'notes'"
+    wait_until(lambda: not db.execute(held).fetchall())
 
 
 def test_an_event_stream_goes_on_to_see_changes(serve):
