@@ -126,7 +126,9 @@ def test_no_secret_or_value_is_logged(postgres, tmp_path, caplog):
         (pincushion,), (node,) = deployment.pincushions, deployment.nodes
         ledger.sql(postgres, "CREATE TABLE people (name text PRIMARY KEY)")
         ledger.sql(postgres, "INSERT INTO people VALUES ('private')")
-        assert cache.query("SELECT * FROM people WHERE name = %s", ("private",)) == [("private",)]
+        with cache.read_only(0):
+            found = cache.query("SELECT * FROM people WHERE name = %s", ("private",))
+        assert found == [("private",)]
         with pytest.raises(WrongSecret):
             ask_status(node, "a mistyped secret")
         scraped = pincushion.get("/metrics")[1] + node.get("/metrics")[1]
