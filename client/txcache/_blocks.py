@@ -128,7 +128,7 @@ class Block:
     async def connect_if_writing(self) -> None:
         if self._writing:
             try:
-                await self._writing.connect()
+                await self._writing.start()
             except BaseException:
                 self.leave()
                 raise
@@ -164,7 +164,7 @@ class BlockingBlock(Block):
         return run(self._current().connect())  # type: ignore[no-any-return]
 
     def execute(self, sql: Query, params: Params | None = None) -> psycopg.Cursor[Any]:
-        return run(execute(self._current(), sql, params))  # type: ignore[no-any-return]
+        return run(self._current().execute(sql, params))  # type: ignore[no-any-return]
 
 
 class AsyncBlock(Block):
@@ -186,12 +186,7 @@ class AsyncBlock(Block):
         return (session and session.connection_in_use) or PendingConnection(tx.connect)
 
     async def execute(self, sql: Query, params: Params | None = None) -> psycopg.AsyncCursor[Any]:
-        return await execute(self._current(), sql, params)  # type: ignore[no-any-return]
-
-
-async def execute(tx: ReadOnly | WritingSession, sql: Query, params: Params | None) -> Any:
-    connection = await tx.connect()
-    return await tx.runtime.io.result(connection.cursor().execute(sql, params))
+        return await self._current().execute(sql, params)  # type: ignore[no-any-return]
 
 
 def _check_may_write(outer: ReadOnly | WritingSession) -> None:

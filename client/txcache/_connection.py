@@ -4,6 +4,7 @@ Every exchange with the server goes through `Connection.wait`, whatever cursor m
 where reports are collected. An exchange that brings none is uncacheable.
 """
 
+import select
 from collections.abc import Generator
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
@@ -13,15 +14,16 @@ from psycopg.pq.abc import PGresult
 from psycopg.rows import TupleRow
 
 from txcache import _reports
-from txcache._errors import SnapshotLost
 from txcache._escapes import OwnConnection
-from txcache._frame import Awaited
 from txcache._io import run
+from txcache._opening import Opening, SendsOpening
 from txcache._reports import Report
 from txcache_core.errors import Error
 
 if TYPE_CHECKING:
     from txcache._session import Session
+
+CURSOR_OUTLIVED = "This connection's transaction has ended. Query inside its `with` block."
 
 _SQLSTATE = int(pq.DiagnosticField.SQLSTATE)
 _MESSAGE = int(pq.DiagnosticField.MESSAGE_PRIMARY)
@@ -45,6 +47,8 @@ class Tracked(OwnConnection):
     opened_at = ended_at = 0.0
     #: The pool's, when it was opened.
     generation = 0
+    #: Set while its owner's transaction has yet to begin on the server.
+    opening: Opening | None = None
     #: Those of the statement being run.
     parameters: object = _reports.UNSEEN
     reports: list[Report]
@@ -53,6 +57,12 @@ class Tracked(OwnConnection):
     def will_retry(self) -> bool:
         """Whether the statement came through our cursor, which can run it again at a new pin."""
         return self.parameters is not _reports.UNSEEN
+
+    def is_silent(self) -> bool:
+        """The server speaks to an idle connection only to end it."""
+        poll = select.poll()
+        poll.register(self.pgconn.socket, select.POLLIN)
+        return not poll.poll(0)
 
     def distrust_prepared_statements(self) -> None:
         """Use none for the rest of this transaction, and drop them before the next."""
@@ -79,9 +89,9 @@ class Tracked(OwnConnection):
 
     def batch(self: Any, commands: bytes) -> Any:
         """Run our own commands in one round trip. Gives a result for each, up to any error."""
-        return self.untracked_wait(self._exchange(commands))
+        return self.untracked_wait(self.exchange(commands))
 
-    def _exchange(self, commands: bytes) -> Generator[Any, Any, list[PGresult]]:
+    def exchange(self, commands: bytes) -> Generator[Any, Any, list[PGresult]]:
         self.pgconn.send_query(commands)
         return (yield from self._results())
 
@@ -97,18 +107,21 @@ class Tracked(OwnConnection):
         )
 
 
-class _TrackedCursor:
+class TrackedCursor(SendsOpening):
     __slots__ = ()
     connection: Any
     owner: "Session | None"
 
-    def _session(self) -> "Session":
-        if self.owner is None or self.owner.connection_in_use is not self.connection:
-            raise Error("This connection's transaction has ended. Query inside its `with` block.")
-        return self.owner
+    def execute_plainly(self, query: Any, params: Any, **options: Any) -> Any:
+        return super().execute(query, params, **options)  # type: ignore[misc]
+
+    def _execute_in_session(self, query: Any, params: Any, options: Any) -> Any:
+        if self.owner is None:
+            raise Error(CURSOR_OUTLIVED)
+        return self.owner.execute(query, params, self, options)
 
 
-class Cursor(_TrackedCursor, psycopg.Cursor[Any]):
+class Cursor(TrackedCursor, psycopg.Cursor[Any]):
     """If the first read of a transaction finds its pin too old, it moves on to a new one."""
 
     def __init__(self, connection: Any, **options: Any) -> None:
@@ -116,35 +129,18 @@ class Cursor(_TrackedCursor, psycopg.Cursor[Any]):
         self.owner = connection.owner
 
     def execute(self, query: Any, params: Any = None, **options: Any) -> Self:
-        run(_execute(self, super().execute, query, params, options))
+        run(self._execute_in_session(query, params, options))
         return self
 
 
-class AsyncCursor(_TrackedCursor, psycopg.AsyncCursor[Any]):
+class AsyncCursor(TrackedCursor, psycopg.AsyncCursor[Any]):
     def __init__(self, connection: Any, **options: Any) -> None:
         super().__init__(connection, **options)
         self.owner = connection.owner
 
     async def execute(self, query: Any, params: Any = None, **options: Any) -> Self:
-        await _execute(self, super().execute, query, params, options)
+        await self._execute_in_session(query, params, options)
         return self
-
-
-async def _execute(
-    cursor: _TrackedCursor, execute: Any, query: Any, params: Any, options: dict[str, Any]
-) -> None:
-    with Awaited(is_query=True):
-        async with cursor._session().lock:
-            session, connection = cursor._session(), cursor.connection
-            while True:
-                connection.parameters = query if params is None else params
-                try:
-                    await session.io.result(execute(query, params, **options))
-                    return
-                except SnapshotLost as lost:
-                    await session.restart(lost)
-                finally:
-                    connection.parameters = _reports.UNSEEN
 
 
 class Connection(Tracked, psycopg.Connection[TupleRow]):

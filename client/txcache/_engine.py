@@ -9,7 +9,7 @@ from psycopg.abc import Params, Query
 
 from txcache import _escapes
 from txcache._batch import call_each
-from txcache._blocks import Block, execute
+from txcache._blocks import Block
 from txcache._call import Call
 from txcache._config import Config, PolicyName
 from txcache._errors import SnapshotLost
@@ -90,8 +90,8 @@ class Engine:
 
     async def execute(self, sql: Query, params: Params | None) -> Any:
         if (tx := self.current()) is None:
-            return await self.alone(lambda tx: execute(tx, sql, params), direct=True)
-        return await execute(tx, sql, params)
+            return await self.alone(lambda tx: tx.execute(sql, params), direct=True)
+        return await tx.execute(sql, params)
 
     async def explain(self, function: Function, args: Args, kwargs: Kwargs) -> Explanation:
         block = Block(self.runtime, staleness=0)

@@ -12,7 +12,9 @@ from psycopg_pool import AsyncConnectionPool, ConnectionPool, PoolTimeout
 from txcache._connection import AsyncConnection, AsyncCursor, Connection, Cursor
 from txcache._io import Io, run
 from txcache._spare import Spare
+from txcache_protos.clock import now
 
+_IDLE = int(psycopg.pq.TransactionStatus.IDLE)
 _CHECKOUT_SECONDS = 30.0
 _ATTEMPT_SECONDS = 1.0
 
@@ -59,7 +61,7 @@ class Pool:
         finally:
             self.spare.stop_waiting()
 
-    def keep_spare(self, connection: Any, closing_command: bytes) -> bool:
+    def keep_spare(self, connection: Any, closing_command: bytes = b"") -> bool:
         """An alternative to ending its transaction and giving it back."""
         self._disown(connection)
         is_current = connection.generation == self._generation
@@ -83,9 +85,12 @@ class Pool:
                     ) from None
 
     async def give_back(self, connection: Any) -> None:
-        self._disown(connection)
-        if connection.pgconn.transaction_status != psycopg.pq.TransactionStatus.IDLE:
-            connection.pgconn.finish()
+        pgconn = connection.pgconn
+        if pgconn.transaction_status != _IDLE or pgconn.pipeline_status:
+            self._disown(connection)
+            pgconn.finish()
+        elif self.keep_spare(connection):
+            return
         await self._io.result(self._pool.putconn(connection))
 
     def is_exhausted(self) -> bool:
@@ -113,7 +118,8 @@ class Pool:
             connection.pgconn.finish()
 
     def _disown(self, connection: Any) -> None:
-        connection.owner = None
+        connection.owner = connection.opening = None
+        connection.ended_at = now()
         connection.row_factory, connection.cursor_factory = tuple_row, self._cursor_factory
 
     async def _drop_spare(self) -> None:

@@ -162,15 +162,23 @@ class ReadOnly(PinSet):
         self.has_moved = True
 
     async def connect(self) -> Any:
+        session = await self._ready_session()
+        with Awaited(is_query=True):
+            return await session.connect()
+
+    async def execute(self, query: Any, params: Any) -> Any:
+        return await (await self._ready_session()).execute(query, params)
+
+    async def _ready_session(self) -> ReadingSession:
         if self.session is None:
             with self.runtime.store_lock:  # Threads that share this transaction share one session.
                 self.session = self.session or ReadingSession(self)
-        with Awaited(is_query=True):
-            if self.ended:
-                self.session.ended = True
-            elif not (self.era or self.direct or self.runtime.forked):
+        if self.ended:
+            self.session.ended = True
+        elif not (self.era or self.direct or self.runtime.forked):
+            with Awaited(is_query=True):
                 await self.take_pins()  # now, so as not to hold a connection while waiting for one
-            return await self.session.connect()
+        return self.session
 
     @property
     def timestamp(self) -> Timestamp | None:

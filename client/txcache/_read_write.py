@@ -6,6 +6,7 @@ from typing import Any
 import psycopg
 from psycopg.pq import TransactionStatus
 
+from txcache._opening import Opening
 from txcache._read_only import MISSING
 from txcache._runtime import Runtime
 from txcache._session import CURRENT_SNAPSHOT, Session, failed, position_in, raise_any_error
@@ -27,10 +28,14 @@ class WritingSession(Session):
         self.timestamp: Timestamp | None = None
         self._begin = f"BEGIN ISOLATION LEVEL {isolation}".encode() if isolation else b"BEGIN"
 
+    async def start(self) -> None:
+        # Bad settings fail here, and under asyncio `tx.connection` could not wait for the opening.
+        await (self.connect() if self.settings or self.io.is_async else self.reserve())
+
     async def begin(self, connection: Any) -> None:
         await self.forget_stale_statements(connection)
-        commands = b";".join([self._begin, *self.applying_settings(connection)])
-        raise_any_error(await self.io.result(connection.batch(commands)))
+        commands = [self._begin, *self.applying_settings(connection)]
+        connection.opening = Opening(commands, raise_any_error)
 
     def near_hit(self, key: bytes) -> Any:
         """The cache holds no uncommitted state, so it has nothing for this transaction."""

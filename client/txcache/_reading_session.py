@@ -1,6 +1,6 @@
 """The database side of a read-only transaction: its snapshot, and the reports on its queries."""
 
-import select
+from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from types import TracebackType
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from txcache import _escapes
 from txcache._connection import Tracked
 from txcache._errors import SnapshotLost
 from txcache._frame import QUERY_FAILED
+from txcache._opening import Opening
 from txcache._session import CURRENT_SNAPSHOT, Session, failed, position_in, raise_any_error
 from txcache._spare import RUN_GAP_SECONDS
 from txcache_protos.clock import now
@@ -39,34 +40,34 @@ class ReadingSession(Session):
         self.position: int | None = None
         #: Whether the next transaction at this pin may carry on in our database transaction.
         self.can_be_continued = False
+        self._has_old_defaults = False
 
     async def begin(self, connection: Any) -> None:
         self.can_be_continued = False
         if connection.pgconn.transaction_status == _ACTIVE:
             await self.io.result(connection.read_closing_answer())
-        while await self._tx.take_pins():
-            if await self._begin_at_pin(connection):
-                return
-        await self.forget_stale_statements(connection)
-        commands = [_BEGIN, CURRENT_SNAPSHOT, *self.applying_settings(connection)]
-        results = await self._open(connection, commands)
-        raise_any_error(results)
-        self.position = position_in(results[1])
+        if self._tx.era or await self._tx.take_pins():
+            await self._begin_at_pin(connection)
+        else:
+            await self.forget_stale_statements(connection)
+            commands = [_BEGIN, CURRENT_SNAPSHOT, *self.applying_settings(connection)]
+            _open_with(connection, commands, self._note_position)
 
-    async def restart(self, lost: SnapshotLost) -> None:
+    async def begin_again(self, connection: Any, lost: SnapshotLost) -> None:
         self._tx.move_on(lost)
-        connection = self.connection_in_use
-        connection.owner = None
+        owner, connection.owner = connection.owner, None
         try:
             await self.io.result(connection.batch(b"ROLLBACK"))
             await self.begin(connection)
         finally:
-            connection.owner = self
+            connection.owner = owner
 
     async def close(self) -> None:
         # Rolling back also undoes any SET, so the pool's sessions keep their settings.
         with suppress(psycopg.OperationalError):
             await self.end(b"ROLLBACK")
+        if self._has_old_defaults:
+            await self._pool.renew()
 
     def statement(self, connection: Tracked) -> AbstractContextManager[None]:
         self.check_usable(connection)
@@ -79,28 +80,22 @@ class ReadingSession(Session):
         command = b"ROLLBACK TO txcache_start" if self.can_be_continued else b"ROLLBACK"
         return self._pool.keep_spare(connection, command)
 
-    async def _open(self, connection: Any, commands: list[bytes]) -> list[PGresult]:
-        """Run the opening commands, after ending any transaction that was left for continuing."""
-        connection.opened_as, connection.opened_at = None, now()
-        ending = [b"ROLLBACK"] * (connection.pgconn.transaction_status != _IDLE)
-        batch = b";".join(ending + commands)
-        results: list[PGresult] = await self.io.result(connection.batch(batch))
-        raise_any_error(results[: len(ending)])
-        return results[len(ending) :]
+    def _note_position(self, results: list[PGresult]) -> None:
+        raise_any_error(results)
+        self.position = position_in(results[1])
 
     def _can_continue(self, connection: Any) -> bool:
         # Its now() must be within our staleness, and no DDL should have to wait long for it.
         if connection.opened_at < max(self._tx.earliest, now() - _LONGEST_RUN_SECONDS):
             return False
-        # The server speaks to an idle connection only to end it.
-        poll = select.poll()
-        poll.register(connection.pgconn.socket, select.POLLIN)
-        return connection.pgconn.transaction_status == _IN_TRANSACTION and not poll.poll(0)
+        return bool(
+            connection.pgconn.transaction_status == _IN_TRANSACTION and connection.is_silent()
+        )
 
-    async def _begin_at_pin(self, connection: Any) -> bool:
+    async def _begin_at_pin(self, connection: Any) -> None:
         tx = self._tx
         era, context, snapshot = tx.settle_on_pin()
-        opening = (
+        opened_as = (
             era,
             snapshot,
             context,
@@ -108,10 +103,10 @@ class ReadingSession(Session):
             tx.explains,
             self.runtime.feed.schema_epoch,
         )
-        in_a_run = connection.opened_as == opening and not connection.behind_pooler
+        in_a_run = connection.opened_as == opened_as and not connection.behind_pooler
         if in_a_run and self._can_continue(connection):
             self.can_be_continued = True
-            return True
+            return
         in_a_run &= connection.ended_at > tx.began - RUN_GAP_SECONDS and tx.earliest < tx.began
 
         await self.forget_stale_statements(connection)
@@ -128,25 +123,40 @@ class ReadingSession(Session):
             else b"SET LOCAL txcache.track = on",
             *[b"SAVEPOINT txcache_start"] * in_a_run,
         ]
-        results = await self._open(connection, commands)
-        released = len(results) == 2 and failed(results[1]) and not connection.broken
-        if not released:
-            raise_any_error(results)
-        if released or (unproven and not tx.is_at_pin(position_in(results[3]))):
-            if unproven:
-                era.context = b""  # Serve no more until our DSN is known to lead to its server.
-            await self.io.result(connection.batch(b"ROLLBACK"))
-            tx.move_on(SnapshotLost("This transaction's pin has been released. Run it again."))
-            return False
-        connection.proven_era = era.name
-        if results[2].get_value(0, 0) != context:
-            # The server's or the role's defaults have changed since our keys were made.
-            tx.stop_caching("the session's settings are not those of a new connection")
-            era.context = b""
-            await self._pool.renew()
-        else:
-            connection.opened_as, self.can_be_continued = opening, in_a_run
-        return True
+
+        def check(results: list[PGresult]) -> None:
+            released = len(results) == 2 and failed(results[1]) and not connection.broken
+            if not released:
+                raise_any_error(results)
+            if released or (unproven and not tx.is_at_pin(position_in(results[3]))):
+                if unproven:
+                    era.context = b""  # Serve no more until our DSN is known to lead to its server.
+                raise SnapshotLost("This transaction's pin has been released. Run it again.")
+            connection.proven_era = era.name
+            if results[2].get_value(0, 0) != context:
+                # The server's or the role's defaults have changed since our keys were made.
+                tx.stop_caching("the session's settings are not those of a new connection")
+                era.context, self._has_old_defaults = b"", True
+            else:
+                connection.opened_as, self.can_be_continued = opened_as, in_a_run
+
+        _open_with(connection, commands, check)
+
+
+def _open_with(
+    connection: Any, commands: list[bytes], check: Callable[[list[PGresult]], None]
+) -> None:
+    """Open after ending any transaction that was left for continuing."""
+    connection.opened_as, connection.opened_at = None, now()
+
+    def check_all(results: list[PGresult]) -> None:
+        raise_any_error(results[:1])
+        check(results[1:])
+
+    if connection.pgconn.transaction_status == _IDLE:
+        connection.opening = Opening(commands, check)
+    else:
+        connection.opening = Opening([b"ROLLBACK", *commands], check_all)
 
 
 class _Statement:
@@ -191,7 +201,7 @@ class _Statement:
             elif connection.row_factory is not tuple_row:
                 frame.spoil("the connection's row_factory was changed; give it to a cursor instead")
 
-        if lost:
+        if lost and lost is not error:
             raise lost from error
         if isinstance(error, errors.ReadOnlySqlTransaction):
             error.args = (
@@ -201,7 +211,7 @@ class _Statement:
 
 def _as_snapshot_lost(error: BaseException, connection: Tracked) -> SnapshotLost | None:
     if not isinstance(error, psycopg.Error):
-        return None
+        return error if isinstance(error, SnapshotLost) else None
     if error.diag.source_function == "RevalidateCachedQuery":
         connection.distrust_prepared_statements()  # a table's columns changed under one
     elif error.sqlstate != _SNAPSHOT_TOO_OLD:

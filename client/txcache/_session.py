@@ -1,7 +1,6 @@
 """What both kinds of transaction do with a database connection."""
 
-from collections.abc import Iterator
-from contextlib import AbstractAsyncContextManager, AbstractContextManager, contextmanager
+from contextlib import AbstractAsyncContextManager, AbstractContextManager, nullcontext
 from typing import Any
 
 import psycopg
@@ -9,14 +8,18 @@ from psycopg import errors, pq
 from psycopg.pq.abc import PGresult
 
 from txcache import _escapes
-from txcache._connection import Tracked
+from txcache._connection import CURSOR_OUTLIVED, Tracked, TrackedCursor
 from txcache._errors import SnapshotLost
+from txcache._frame import Awaited
 from txcache._io import Io
+from txcache._opening import CAN_SHARE_A_PACKET
 from txcache._options import Settings
 from txcache._pool import Pool
+from txcache._reports import UNSEEN
 from txcache._runtime import Runtime
 from txcache_core.errors import Error
 from txcache_core.snapshot import Snapshot
+from txcache_protos.clock import now
 
 CURRENT_SNAPSHOT = b"SELECT pg_catalog.pg_current_snapshot()"
 
@@ -24,6 +27,10 @@ _IDLE = pq.TransactionStatus.IDLE
 _FATAL_ERROR = pq.ExecStatus.FATAL_ERROR
 _CONNECTION_ATTEMPTS = 3
 _PREPARE_THRESHOLD = 5  # psycopg's own default
+#: A connection that has been idle for longer may have been cut without a word.
+_RECENT_SECONDS = 1.0
+_NO_OPTIONS: dict[str, Any] = {}
+_NOTHING_MORE = nullcontext()
 _ENDED = "This transaction has ended. Query inside its `with` block."
 
 
@@ -43,32 +50,67 @@ class Session:
         self._pool: Pool
 
     async def connect(self) -> Any:
-        if self.connection_in_use is None or self.runtime.forked:
+        """The connection, with the transaction open on it."""
+        connection = self.connection_in_use
+        if connection is None or connection.opening or self.runtime.forked:
             async with self.lock:
-                if self.ended:
-                    raise Error(_ENDED)
-                self._pool = self.runtime.pool(self.writable)
-                if self.connection_in_use is None:
-                    await self._take_and_begin()
+                connection = await self.reserve(defer_opening=False)
+                await self._send_opening(connection)
+        return connection
+
+    async def reserve(self, defer_opening: bool = CAN_SHARE_A_PACKET) -> Any:
+        """The connection, whose opening may be left to go with the first statement."""
+        if self.connection_in_use is None or self.runtime.forked:
+            if self.ended:
+                raise Error(_ENDED)
+            self._pool = self.runtime.pool(self.writable)
+            await self._take_and_begin(defer_opening)
         return self.connection_in_use
+
+    async def execute(
+        self, query: Any, params: Any, cursor: Any = None, options: Any = _NO_OPTIONS
+    ) -> Any:
+        """Run one of the application's statements, on a new cursor unless it has one."""
+        with Awaited(is_query=True):
+            async with self.lock:
+                if cursor is None:
+                    cursor = (await self.reserve()).cursor()
+                if (connection := cursor.connection) is not self.connection_in_use:
+                    raise Error(CURSOR_OUTLIVED)
+                if not isinstance(cursor, TrackedCursor):
+                    return await self.io.result(cursor.execute(query, params))
+                while True:
+                    connection.parameters = query if params is None else params
+                    try:
+                        await self.io.result(cursor.execute_plainly(query, params, **options))
+                        return cursor
+                    except SnapshotLost as lost:
+                        await self.begin_again(connection, lost)
+                        await self._send_opening(connection)
+                    finally:
+                        connection.parameters = UNSEEN
 
     def starves_others(self) -> bool:
         """Whether it holds a connection when no more are to be had."""
         return self.connection_in_use is not None and self._pool.is_exhausted()
 
     async def begin(self, connection: Any) -> None:
+        """Set the connection's `opening`, unless it needs none."""
         raise NotImplementedError
+
+    async def begin_again(self, connection: Any, lost: SnapshotLost) -> None:
+        """Begin at another snapshot on the same connection, or raise `lost`."""
+        raise lost
 
     def leave_without_waiting(self, connection: Any) -> bool:
         return False
 
-    async def restart(self, lost: SnapshotLost) -> None:
-        """Begin again on the same connection, or raise `lost`."""
-        raise lost
-
     def statement(self, connection: Tracked) -> AbstractContextManager[None]:
         """Surrounds each of the application's exchanges with the server."""
-        return self._plain_statement(connection)
+        self.check_usable(connection)
+        if frame := _escapes.responsible_frame():
+            _escapes.report(frame, "queries through another transaction's connection")
+        return _NOTHING_MORE
 
     async def end(self, commands: bytes) -> list[PGresult]:
         """Run the closing commands, if a connection was ever taken, and give it back."""
@@ -85,7 +127,9 @@ class Session:
                         "The transaction was rolled back, because a stream() or copy() was still"
                         " open at its end. Finish or close it inside the `with` block."
                     )
-                if self.leave_without_waiting(connection):
+                if self.writable:
+                    await self._send_opening(connection)
+                elif self.leave_without_waiting(connection):
                     self.connection_in_use = None
                     return []
                 results: list[PGresult] = await self.io.result(connection.batch(commands))
@@ -126,21 +170,20 @@ class Session:
     def check_usable(self, connection: Tracked) -> None:
         if self.runtime.forked:
             raise Error("This connection belongs to the parent process.")
-        if connection.pgconn.transaction_status == _IDLE:
+        if connection.opening:
+            if not connection.will_retry:  # A cursor of another kind, from an earlier transaction.
+                raise Error(CURSOR_OUTLIVED)
+        elif connection.pgconn.transaction_status == _IDLE:
             raise Error("A COMMIT or ROLLBACK ended this transaction early. Leave that to txcache.")
 
-    @contextmanager
-    def _plain_statement(self, connection: Tracked) -> Iterator[None]:
-        self.check_usable(connection)
-        if frame := _escapes.responsible_frame():
-            _escapes.report(frame, "queries through another transaction's connection")
-        yield
-
-    async def _take_and_begin(self) -> None:
+    async def _take_and_begin(self, defer_opening: bool) -> None:
         for attempts_left in reversed(range(_CONNECTION_ATTEMPTS)):
             connection = await self._pool.take()
             try:
                 await self.begin(connection)
+                # Only an opening sent by itself can be tried again, if the connection is dead.
+                if connection.opening and not (defer_opening and _is_surely_alive(connection)):
+                    await self._send_opening(connection)
                 if self.ended:  # Its block may have been cancelled, and will not give this back.
                     raise Error(_ENDED)
             except BaseException as error:
@@ -153,6 +196,21 @@ class Session:
             else:
                 connection.owner, self.connection_in_use = self, connection
                 return
+
+    async def _send_opening(self, connection: Any) -> None:
+        while opening := connection.opening:
+            try:
+                opening.check(await self.io.result(connection.batch(b";".join(opening.commands))))
+            except SnapshotLost as lost:
+                connection.opening = None
+                await self.begin_again(connection, lost)
+            finally:
+                if connection.opening is opening:
+                    connection.opening = None
+
+
+def _is_surely_alive(connection: Tracked) -> bool:
+    return now() < connection.ended_at + _RECENT_SECONDS and connection.is_silent()
 
 
 def failed(result: PGresult) -> bool:

@@ -1,4 +1,4 @@
-"""The connection that a read-only pool last used, kept so that nobody waits for its ROLLBACK.
+"""The connection that a pool last used, kept at hand so that no reader waits for its ROLLBACK.
 
 In a run of transactions at one pin it goes further, and rolls back only to a savepoint. That drops
 its locks but keeps its snapshot, so the next transaction need not import the pin again.
@@ -29,8 +29,8 @@ class Spare:
         with self.lock:
             if self.connection or self.waiting:
                 return False
-            connection.pgconn.send_query(closing_command)
-            connection.ended_at = now()
+            if closing_command:
+                connection.pgconn.send_query(closing_command)
             self.connection = connection
             return True
 

@@ -3,7 +3,6 @@
 from itertools import count
 from weakref import WeakKeyDictionary
 
-from txcache._blocks import execute
 from txcache._read_write import WritingSession
 from txcache_core.errors import Error
 
@@ -50,4 +49,4 @@ class Savepoint:
 
 
 def _run(tx: WritingSession, command: str) -> None:
-    wait_for(tx, execute(tx, command.encode(), None))
+    wait_for(tx, tx.execute(command.encode(), None))
