@@ -6,6 +6,7 @@ from typing import Any
 from txcache._call import Call
 from txcache._function import Args, Function
 from txcache._nodes import Answer
+from txcache._policy import Policy
 from txcache._read_only import MISSING, ReadOnly
 from txcache._run import enclosing_frame
 from txcache_core.timeline import Interval
@@ -16,7 +17,8 @@ async def call_each(tx: ReadOnly, function: Function, calls: Sequence[Args]) -> 
     frame, counters = enclosing_frame(tx), function.record.counters
     if frame:
         frame.function.record.nests = True
-    answers = await _fetch(tx, keys) if keys and not (frame and frame.skips_cache) else {}
+    skips_cache = frame and frame.skips_cache
+    answers = {} if skips_cache or not keys else await _fetch(tx, function.record.policy, keys)
     era, scope, verifies = tx.era, tx.scope, tx.runtime.config.verify
 
     values = []
@@ -38,16 +40,18 @@ async def call_each(tx: ReadOnly, function: Function, calls: Sequence[Args]) -> 
     return values
 
 
-async def _fetch(tx: ReadOnly, keys: Sequence[bytes]) -> dict[bytes, Answer]:
+async def _fetch(tx: ReadOnly, policy: Policy, keys: Sequence[bytes]) -> dict[bytes, Answer]:
     era, nodes = await tx.take_pins(), tx.runtime.nodes
     if not (era and nodes) or tx.uncached_because:
         return {}
     scope = tx.scope
     with era.lock:
         absent = [scope + k for k in keys if not era.store.lookup(scope + k, tx.first, tx.last)]
-    if not absent:
+    if not (absent and policy.asks_nodes_for(len(absent), nodes.round_trip)):
         return {}
     answers = await tx.runtime.io.block(nodes.lookup_many, era.name, absent, tx)
+    for answer in answers.values():
+        policy.record_node_answer(hit=answer.entry is not None)
     if tx.era is not era or tx.scope != scope:
         return {}
     return {key.removeprefix(scope): answer for key, answer in answers.items()}

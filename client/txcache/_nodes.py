@@ -21,6 +21,8 @@ from txcache_protos.v1 import node_pb2 as pb
 #: Signed with each entry, so that one in any other format is a miss.
 _FORMAT = b"pickle 1"
 _ERRAND_BYTES = 300
+#: Up to this many keys cost about as much as one.
+_SMALL_BATCH = 8
 
 
 @dataclass(slots=True)
@@ -90,6 +92,7 @@ class Nodes:
 
     def lookup_many(self, era: str, keys: Sequence[bytes], pins: PinSet) -> dict[bytes, Answer]:
         """One round trip for each node, all at once. Keys with no answer are left out."""
+        began = time.perf_counter()
         key_of = {digest_of(key): key for key in keys}
         shares: defaultdict[Link, list[bytes]] = defaultdict(list)
         for digest in key_of:
@@ -107,6 +110,8 @@ class Nodes:
                     for digest, answer in zip(batch, reply.answers, strict=False):
                         if answer.outcome != pb.OUTCOME_DEFERRED:
                             answers[key_of[digest]] = self._checked(era, digest, answer)
+        if 0 < len(answers) <= _SMALL_BATCH:
+            self.round_trip = running_average(self.round_trip, time.perf_counter() - began)
         return answers
 
     def put(self, era: str, version: Version, known: Interval, awaited: bool = True) -> None:

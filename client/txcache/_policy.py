@@ -37,7 +37,7 @@ class Policy:
         self._counters = counters
         self._adaptive = adaptive
         self._suspended_because: str | None = None
-        self._runs = 0
+        self._runs = self._batches = 0
         self._cost = 0.0  # seconds to run the function
         self._node_hit_rate = 1.0
         self._overhead = 0.0  # seconds that caching adds to a miss
@@ -75,6 +75,12 @@ class Policy:
         """Of a function that uses the nodes: whether they have its results often enough to ask."""
         due = self._runs < _EVIDENCE or self._runs % _ASKING_SAMPLE_RUNS == 0
         return due or self._likely_saving() >= round_trip
+
+    def asks_nodes_for(self, keys: int, round_trip: float) -> bool:
+        """Whether a batch is likely to find enough to repay its round trip."""
+        self._batches += 1
+        due = self._runs < _EVIDENCE or self._batches % _NODE_SAMPLE_RUNS == 0
+        return due or keys * self._likely_saving() >= round_trip
 
     def record_node_answer(self, hit: bool) -> None:
         self._node_hit_rate += (hit - self._node_hit_rate) / 8
