@@ -6,21 +6,64 @@ saving on Python, so this replaces one private step of its cursor, in the versio
 
 from collections.abc import Callable, Generator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import psycopg
 from psycopg import generators, pq
 from psycopg.pq.abc import PGresult
+
+from txcache._errors import SnapshotLost
 
 CAN_SHARE_A_PACKET = psycopg.__version__.startswith("3.3.") and psycopg.Pipeline.is_supported()
 
 _FATAL_ERROR = int(pq.ExecStatus.FATAL_ERROR)
 
 
-class Opening(NamedTuple):
+@dataclass(slots=True)
+class Opening:
+    """It stays on its connection until it has passed its check, so none can fail unnoticed."""
+
     commands: list[bytes]
     #: Is given their results, up to any error. It raises if the transaction is not as it should be.
     check: Callable[[list[PGresult]], None]
+    was_tried: bool = False
+
+    def send_alone(self, connection: Any) -> Generator[Any, Any, None]:
+        self.was_tried = True
+        self.check((yield from connection.exchange(b";".join(self.commands))))
+        connection.opening = None
+
+    def send_with(
+        self, connection: Any, send_statement: Callable[[], None]
+    ) -> Generator[Any, Any, list[PGresult]]:
+        """Gives the statement's results. The server skips it if the opening fails."""
+        self.was_tried, pgconn = True, connection.pgconn
+        pgconn.enter_pipeline_mode()
+        for command in self.commands:
+            pgconn.send_query_params(command, None)
+        send_statement()
+        pgconn.pipeline_sync()
+        yield from generators.send(pgconn)
+
+        ours: list[PGresult] = []
+        for _ in self.commands:
+            answer = yield from generators.fetch_many(pgconn)
+            if not ours or ours[-1].status != _FATAL_ERROR:
+                ours += answer
+        connection.reports.clear()
+        results: list[PGresult] = yield from generators.fetch_many(pgconn)
+        with suppress(psycopg.OperationalError):  # The results say better why the server left.
+            yield from generators.fetch_many(pgconn)
+            pgconn.exit_pipeline_mode()
+        try:
+            self.check(ours)
+        except SnapshotLost:
+            connection.reports.clear()  # Nobody will see what the statement read.
+            raise
+        connection.opening = None
+        return results
 
 
 class SendsOpening:
@@ -28,46 +71,23 @@ class SendsOpening:
 
     __slots__ = ()
 
-    def _maybe_prepare_gen(self: Any, query: Any, **options: Any) -> Any:
-        as_usual = super()._maybe_prepare_gen(query, **options)  # type: ignore[misc]
-        return as_usual if self._conn.opening is None else self._after_opening(query, as_usual)
+    def _maybe_prepare_gen(self: Any, pgq: Any, **options: Any) -> Any:
+        as_usual = super()._maybe_prepare_gen(pgq, **options)  # type: ignore[misc]
+        return as_usual if self._conn.opening is None else self._with_opening(pgq, as_usual)
 
-    def _after_opening(self: Any, query: Any, as_usual: Any) -> Generator[Any, Any, None]:
-        connection, pgconn = self._conn, self._pgconn
-        opening, connection.opening = connection.opening, None
+    def _with_opening(self: Any, query: Any, as_usual: Any) -> Generator[Any, Any, None]:
+        connection = self._conn
         prepared, name = self._get_prepared(query)
-        # A text with no parameters may hold several statements, which a pipeline cannot.
-        if prepared is prepared.SHOULD or (prepared is prepared.NO and not query.params):
-            opening.check((yield from connection.exchange(b";".join(opening.commands))))
+        if prepared is prepared.YES:
+            send = partial(self._send_query_prepared, name, query)
+        elif prepared is prepared.NO and query.params:
+            send = partial(self._execute_send, query)
+        else:  # It must be prepared first, or may be several statements, which no pipeline takes.
+            yield from connection.opening.send_alone(connection)
             yield from as_usual
             return
 
-        pgconn.enter_pipeline_mode()
-        for command in opening.commands:
-            pgconn.send_query_params(command, None)
-        if name:
-            self._send_query_prepared(name, query)
-        else:
-            self._execute_send(query)
-        pgconn.pipeline_sync()
-        yield from generators.send(pgconn)
-
-        opened: list[PGresult] = []
-        for _ in opening.commands:
-            answer = yield from generators.fetch_many(pgconn)
-            if not opened or opened[-1].status != _FATAL_ERROR:
-                opened += answer
-        connection.reports.clear()
-        results = yield from generators.fetch_many(pgconn)
-        with suppress(psycopg.OperationalError):  # The results say better why the server left.
-            yield from generators.fetch_many(pgconn)
-            pgconn.exit_pipeline_mode()
-        try:
-            opening.check(opened)
-        except BaseException:
-            connection.reports.clear()  # Nobody will see what it read.
-            raise
-
+        results = yield from connection.opening.send_with(connection, send)
         if key := connection._prepared.maybe_add_to_cache(query, prepared, name):
             connection._prepared.validate(key, prepared, name, results)
         self._check_results(results)

@@ -77,6 +77,7 @@ class Session:
                     cursor = (await self.reserve()).cursor()
                 if (connection := cursor.connection) is not self.connection_in_use:
                     raise Error(CURSOR_OUTLIVED)
+                _drop_if_half_open(connection)
                 if not isinstance(cursor, TrackedCursor):
                     return await self.io.result(cursor.execute(query, params))
                 while True:
@@ -198,15 +199,19 @@ class Session:
                 return
 
     async def _send_opening(self, connection: Any) -> None:
+        _drop_if_half_open(connection)
         while opening := connection.opening:
             try:
-                opening.check(await self.io.result(connection.batch(b";".join(opening.commands))))
+                await self.io.result(connection.untracked_wait(opening.send_alone(connection)))
             except SnapshotLost as lost:
-                connection.opening = None
                 await self.begin_again(connection, lost)
-            finally:
-                if connection.opening is opening:
-                    connection.opening = None
+
+
+def _drop_if_half_open(connection: Tracked) -> None:
+    """After an opening that failed or was interrupted, its snapshot could be any."""
+    if connection.opening and connection.opening.was_tried:
+        connection.opening = None
+        connection.pgconn.finish()
 
 
 def _is_surely_alive(connection: Tracked) -> bool:

@@ -1,0 +1,186 @@
+"""A transaction's opening travels with its first statement, and must not show it."""
+
+import asyncio
+
+import psycopg
+import pytest
+
+import txcache
+from tests.client.support import BALANCE, fresh, hits_and_misses, set_balance
+from txcache import _opening, _session
+from txcache._connection import Tracked
+from txcache._read_only import ReadOnly
+
+WITHDRAW = "UPDATE accounts SET balance = balance - %s WHERE id = 1"
+
+
+@pytest.fixture(autouse=True)
+def shared(monkeypatch):
+    """The openings that shared a packet. Every used connection is recent enough for that."""
+    openings, send_with = [], _opening.Opening.send_with
+
+    def noting(opening, *rest):
+        openings.append(opening.commands)
+        return send_with(opening, *rest)
+
+    monkeypatch.setattr(_session, "_RECENT_SECONDS", 60)
+    monkeypatch.setattr(_opening.Opening, "send_with", noting)
+    return openings
+
+
+@pytest.fixture
+def writer(blocking):
+    with blocking.read_write():
+        pass
+    return blocking
+
+
+def release_the_next_pin(monkeypatch):
+    settle_on_pin = ReadOnly.settle_on_pin
+
+    def settle_on_a_released_pin(tx):
+        monkeypatch.setattr(ReadOnly, "settle_on_pin", settle_on_pin)
+        era, context, _ = settle_on_pin(tx)
+        return era, context, "FFFFFFFF-FFFFFFFF-1"
+
+    monkeypatch.setattr(ReadOnly, "settle_on_pin", settle_on_a_released_pin)
+
+
+def balance_of(db):
+    return db.execute(BALANCE, (1,)).fetchone()[0]
+
+
+async def test_results_are_tracked_before_and_after_preparing(either, balance, db, shared):
+    for amount in range(10):
+        set_balance(db, 1, amount)
+        assert [await fresh(either, balance, 1) for _ in range(2)] == [amount, amount]
+    assert hits_and_misses(either, balance) == (10, 10)
+    assert len(shared) == 8  # all but a new connection's, and the one that prepares
+
+
+async def test_it_moves_on_from_a_released_pin(either, balance, monkeypatch, shared):
+    await fresh(either, balance, 1)
+    release_the_next_pin(monkeypatch)
+    assert [await fresh(either, balance, 2) for _ in range(2)] == [100, 100]
+    assert hits_and_misses(either, balance) == (1, 2)
+    assert len(shared) == 1
+
+
+async def test_a_released_pin_is_lost_after_a_hit(either, balance, monkeypatch):
+    await fresh(either, balance, 1)
+    release_the_next_pin(monkeypatch)
+    async with either.read_only(0):
+        await balance(1)
+        with pytest.raises(txcache.SnapshotLost):
+            await balance(2)
+        with pytest.raises(psycopg.OperationalError):
+            await balance(2)
+    assert await fresh(either, balance, 2) == 100
+
+
+async def test_rows_from_another_snapshot_are_never_seen(either, balance, db, monkeypatch, shared):
+    await fresh(either, balance, 1)
+
+    def is_at_pin_but_once(tx, position):
+        if not tx.has_moved:
+            db.pgconn.exec_(b"UPDATE accounts SET balance = 5")  # unseen by the running call
+        return tx.has_moved
+
+    monkeypatch.setattr(ReadOnly, "is_at_pin", is_at_pin_but_once)
+    monkeypatch.setattr(Tracked, "proven_era", property(lambda _: "", lambda *_: None))
+    assert await fresh(either, balance, 2) == 5
+    assert len(shared) == 1
+
+
+async def test_a_first_statement_that_fails_aborts_its_transaction(either, balance, shared):
+    await fresh(either, balance, 1)
+    async with either.read_only(0):
+        with pytest.raises(psycopg.errors.DivisionByZero):
+            await either.execute("SELECT 1 / %s", (0,))
+        with pytest.raises(psycopg.errors.InFailedSqlTransaction):
+            await balance(2)
+    assert await fresh(either, balance, 2) == 100
+    assert len(shared) == 2
+
+
+async def test_bad_settings_fail_with_the_servers_reason(either, balance):
+    await fresh(either, balance, 1)
+    with pytest.raises(psycopg.errors.InvalidParameterValue, match="nobody"):
+        await fresh(either, balance, 1, settings={"role": "nobody"})
+    assert await fresh(either, balance, 2) == 100
+
+
+async def test_a_first_statement_can_be_cancelled(aio, balance_in):
+    await fresh(aio, balance := balance_in(aio), 1)
+    with pytest.raises(TimeoutError):
+        async with asyncio.timeout(0.2), aio.read_only(0):
+            await aio.execute("SELECT pg_sleep(%s)", (60,))
+    assert await fresh(aio, balance, 2) == 100
+
+
+def test_an_interrupted_opening_gives_no_later_statement_its_rows(writer, monkeypatch):
+    class AlarmError(Exception):
+        pass
+
+    def interrupted(_):
+        raise AlarmError
+
+    with pytest.raises(psycopg.OperationalError), writer.read_write() as tx:
+        with monkeypatch.context() as patch, pytest.raises(AlarmError):
+            patch.setattr(_opening.generators, "fetch_many", interrupted)
+            tx.execute(BALANCE, (1,))
+        tx.execute("SELECT %s", ("later",))
+    with writer.read_write() as tx:
+        assert tx.execute("SELECT %s", ("later",)).fetchone() == ("later",)
+
+
+@pytest.mark.parametrize(
+    "statement", [(WITHDRAW, (1,)), (f"{WITHDRAW % 1}; {WITHDRAW % 1}", None)], ids=["one", "two"]
+)
+def test_a_first_write_is_rolled_back(writer, db, statement):
+    with pytest.raises(ZeroDivisionError), writer.read_write() as tx:
+        tx.execute(*statement)
+        raise ZeroDivisionError
+    assert balance_of(db) == 100
+
+
+@pytest.mark.parametrize("through", [lambda tx: tx, lambda tx: tx.connection])
+def test_a_statement_that_was_never_sent_leaves_the_opening_to_the_next(writer, db, through):
+    with pytest.raises(ZeroDivisionError), writer.read_write() as tx:
+        with pytest.raises(psycopg.ProgrammingError):
+            tx.execute(WITHDRAW, (object(),))
+        through(tx).execute(WITHDRAW, (1,))
+        raise ZeroDivisionError
+    assert balance_of(db) == 100
+
+
+def test_the_isolation_level_holds_for_the_first_statement(writer, shared):
+    with writer.read_write("serializable") as tx:
+        level = tx.execute("SELECT current_setting(%s)", ("transaction_isolation",)).fetchone()
+    assert (level, len(shared)) == (("serializable",), 1)
+
+
+def test_a_write_with_no_statement_has_a_timestamp(writer, db):
+    with writer.read_write() as earlier:
+        pass
+    set_balance(db, 1, 0)
+    with writer.read_write() as later:
+        pass
+    assert later.timestamp > earlier.timestamp
+
+
+def test_a_writer_whose_backend_died_meanwhile_gets_another(writer, db):
+    with writer.read_write() as tx:
+        pid = tx.connection.info.backend_pid
+    db.execute("SELECT pg_terminate_backend(%s, 10000)", (pid,))
+    with writer.read_write() as tx:
+        tx.execute(WITHDRAW, (1,))
+    assert balance_of(db) == 99
+
+
+def test_a_cursor_from_an_earlier_transaction_cannot_write_outside_one(writer, db):
+    with writer.read_write() as tx:
+        cursor = psycopg.ClientCursor(tx.connection)
+    with writer.read_write(), pytest.raises(txcache.Error, match="has ended"):
+        cursor.execute(WITHDRAW, (1,))
+    assert balance_of(db) == 100
