@@ -1,13 +1,21 @@
-"""The recent ticks, indexed by tag, from which validity intervals are worked out."""
+"""The recent ticks, indexed by tag, from which validity intervals are worked out.
 
-from collections import deque
+Every process files every tag that is written, and few are ever looked up. So a tick stays packed,
+and each of its records only notes the place of the one before it with the same tag.
+"""
+
+from array import array
 
 from txcache_core import tags
 from txcache_core.timeline import OPEN, Interval, Tick
 
 # Measured on CPython 3.11, with the allocator's slack.
-_BYTES_PER_TICK = 160
-_BYTES_PER_RECORD = 380
+_BYTES_PER_TICK = 300
+_BYTES_PER_RECORD = 200
+
+#: A record's place is its tick's number, then this many bits of its index in the tick.
+_INDEX_BITS = 24
+_INDEX_MASK = 2**_INDEX_BITS - 1
 
 
 class History:
@@ -17,21 +25,23 @@ class History:
         self.base = self.latest = start
         self.size = 0
         self.max_bytes = max_bytes
-        self._ticks: deque[Tick] = deque()
-        self._writes: dict[int, list[tuple[int, int, int]]] = {}  # oldest first
+        self._ticks: dict[int, tuple[bytes, array[int]]] = {}  # writes, and the places before them
+        self._newest_place: dict[int, int] = {}  # by tag
 
     def append(self, tick: Tick) -> None:
         if tick.number != self.latest + 1:
             self._ticks.clear()
-            self._writes.clear()
+            self._newest_place.clear()
             self.size = 0
             self.base = self.latest = tick.number
             return
-        self.latest = number = tick.number
-        self._ticks.append(tick)
-        self.size += _size_of(tick)
-        for tag, columns, signature in tags.unpack(tick.writes):
-            self._writes.setdefault(tag, []).append((number, columns, signature))
+        self.latest = tick.number
+        newest, before = self._newest_place, array("Q")
+        for place, tag in enumerate(tags.tags_in(tick.writes), tick.number << _INDEX_BITS):
+            before.append(newest.get(tag, 0))
+            newest[tag] = place
+        self._ticks[tick.number] = (tick.writes, before)
+        self.size += _size_of(tick.writes)
         while self.size > self.max_bytes:
             self._forget_oldest()
 
@@ -44,26 +54,27 @@ class History:
         first = self.base if self.base <= known.first <= self.latest else known.first
         last = OPEN if known.last >= self.base else known.last
         for tag, used, required in tags.unpack(reads):
-            for number, changed, present in reversed(self._writes.get(tag, ())):
-                if number <= first:
-                    break
+            place = self._newest_place.get(tag, 0)
+            while (number := place >> _INDEX_BITS) > first and number > self.base:
+                writes, before = self._ticks[number]
+                _, changed, present = tags.record_at(writes, place & _INDEX_MASK)
                 if tags.hits(changed, present, used, required):
                     if number > known.last:
                         last = min(last, number - 1)
                     elif number <= known.first:
                         first = number
+                place = before[place & _INDEX_MASK]
         return Interval(first, last)
 
     def _forget_oldest(self) -> None:
-        tick = self._ticks.popleft()
-        self.base = tick.number
-        self.size -= _size_of(tick)
-        for tag, _, _ in tags.unpack(tick.writes):
-            writes = self._writes[tag]
-            del writes[0]
-            if not writes:
-                del self._writes[tag]
+        self.base += 1
+        writes, _ = self._ticks.pop(self.base)
+        self.size -= _size_of(writes)
+        newest = self._newest_place
+        for place, tag in enumerate(tags.tags_in(writes), self.base << _INDEX_BITS):
+            if newest[tag] == place:
+                del newest[tag]
 
 
-def _size_of(tick: Tick) -> int:
-    return _BYTES_PER_TICK + len(tick.writes) // tags.RECORD_SIZE * _BYTES_PER_RECORD
+def _size_of(writes: bytes) -> int:
+    return _BYTES_PER_TICK + len(writes) // tags.RECORD_SIZE * _BYTES_PER_RECORD

@@ -29,6 +29,14 @@ def unpack(packed: bytes) -> Iterator[Record]:
     return _RECORD.iter_unpack(packed)
 
 
+def tags_in(packed: bytes) -> tuple[int, ...]:
+    return struct.unpack(f"<{len(packed) // 8}Q", packed)[::3]
+
+
+def record_at(packed: bytes, index: int) -> Record:
+    return _RECORD.unpack_from(packed, index * RECORD_SIZE)
+
+
 READ_EVERYTHING = pack([(0, 1, 0)])
 WRITE_EVERYTHING = pack([(0, ALL, ALL)])
 
