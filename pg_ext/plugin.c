@@ -4,7 +4,13 @@
  */
 #include "postgres.h"
 
+#include <poll.h>
+
 #include "access/transam.h"
+#include "access/xlog.h"
+#include "commands/defrem.h"
+#include "libpq/libpq-be.h"
+#include "miscadmin.h"
 #include "replication/logical.h"
 #include "replication/output_plugin.h"
 #include "replication/slot.h"
@@ -21,6 +27,7 @@
 #define MAX_MARKER_BYTES		4096
 #define CHANGES_PER_KEEPALIVE	100
 #define MAX_UNSETTLED_DDL		1024
+#define NAP_MILLISECONDS		20
 
 typedef struct Decoder
 {
@@ -30,6 +37,7 @@ typedef struct Decoder
 	uint64		changes;
 	XLogRecPtr	last_ddl;		/* where the latest catalog change committed */
 	List	   *unsettled_ddl;	/* transaction ids: see wait_for_ddl() */
+	bool		naps;
 } Decoder;
 
 extern PGDLLEXPORT void _PG_output_plugin_init(OutputPluginCallbacks *callbacks);
@@ -87,11 +95,31 @@ remember_ddl(LogicalDecodingContext *ctx, ReorderBufferTXN *txn)
 		wait_for_ddl(decoder);
 }
 
+/*
+ * A walsender that has caught up is woken by each commit, which costs the writers
+ * more than decoding does.  So it lets a few gather.  A reader that asks for this
+ * sends a message after each of its markers, which ends the nap.
+ */
+static void
+nap_if_caught_up(ReorderBufferTXN *txn)
+{
+	struct pollfd reader = {.fd = MyProcPort->sock,.events = POLLIN};
+
+	if (GetFlushRecPtr(NULL) <= txn->end_lsn)
+		(void) poll(&reader, 1, NAP_MILLISECONDS);
+}
+
 static void
 decode_startup(LogicalDecodingContext *ctx, OutputPluginOptions *options, bool is_init)
 {
 	Decoder    *decoder = MemoryContextAllocZero(ctx->context, sizeof(Decoder));
+	ListCell   *cell;
 
+	foreach(cell, ctx->output_plugin_options)
+	{
+		if (strcmp(lfirst_node(DefElem, cell)->defname, "nap") == 0)
+			decoder->naps = am_walsender && !RecoveryInProgress() && defGetBoolean(lfirst(cell));
+	}
 	decoder->transaction_context = AllocSetContextCreate(ctx->context, "txcache transaction",
 														 ALLOCSET_DEFAULT_SIZES);
 	decoder->change_context = AllocSetContextCreate(ctx->context, "txcache change",
@@ -163,6 +191,8 @@ decode_commit(LogicalDecodingContext *ctx, ReorderBufferTXN *txn, XLogRecPtr com
 	OutputPluginPrepareWrite(ctx, true);
 	appendBinaryStringInfo(ctx->out, message.data, message.len);
 	OutputPluginWrite(ctx, true);
+	if (decoder->naps)
+		nap_if_caught_up(txn);
 }
 
 /* Any user can emit one of these, so the content is only passed on. */

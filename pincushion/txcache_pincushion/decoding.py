@@ -85,10 +85,15 @@ class ChangeStream:
             timer.cancel()
             loop.remove_reader(descriptor)
 
-    def _report(self) -> None:
+    def hurry(self) -> None:
+        """The plugin naps between bursts of commits, until we say something."""
+        self._report(reply_wanted=False)
+
+    def _report(self, reply_wanted: bool = True) -> None:
         """With a flush position, we could count as a synchronous standby. The plugin confirms."""
-        self._reported_at = clock.now()
-        self._pgconn.put_copy_data(_STATUS.pack(b"r", self.lsn, 0, 0, 0, True))
+        if reply_wanted:
+            self._reported_at = clock.now()
+        self._pgconn.put_copy_data(_STATUS.pack(b"r", self.lsn, 0, 0, 0, reply_wanted))
         self._pgconn.flush()
 
 
@@ -110,7 +115,7 @@ async def open_stream(postgres: Postgres) -> AsyncIterator[ChangeStream]:
                 f"PostgreSQL refused the txcache output plugin: {error.diag.message_primary}. Add"
                 " txcache to output_plugin_libraries; `txcache doctor` prints the SQL."
             ) from None
-        await connection.execute(f"START_REPLICATION SLOT {slot} LOGICAL 0/0")
+        await connection.execute(f"START_REPLICATION SLOT {slot} LOGICAL 0/0 (nap)")
         yield ChangeStream(connection, slot)
     finally:
         await connection.close()

@@ -82,6 +82,7 @@ class Follower:
     async def read_through(self, marker: Marker, meanwhile: Callable[[], Awaitable[None]]) -> None:
         """Read up to our own marker. Behind a large transaction, that can take a while."""
         due = clock.now() + _PATIENCE_SECONDS
+        self.stream.hurry()
         while marker not in self.read():
             await self.stream.readable(_PATIENCE_SECONDS)
             if clock.now() > due:
