@@ -153,3 +153,13 @@ def test_values_that_cannot_be_pickled_are_returned_uncached(watch, shop, monkey
         with cars.cache.read_only(0):
             assert cars.view() == [(b"20",)]
     assert cars.cache.stats().hits == 0
+
+
+@pytest.mark.parametrize("alias", ["p0", "id"])
+def test_a_whole_row_is_not_mistaken_for_a_column_of_the_poll(watch, db, alias):
+    db.execute("CREATE TABLE parts (code int PRIMARY KEY, stock int)")
+    parts = watch(f"SELECT to_jsonb({alias}) FROM parts {alias} WHERE stock > %s")
+    parts(5)
+    db.execute("INSERT INTO parts VALUES (1, 9)")
+    assert parts(5) == [({"code": 1, "stock": 9},)]
+    assert parts.computed == 1

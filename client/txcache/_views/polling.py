@@ -54,17 +54,18 @@ def _statement(
     """A row joined from two changed rows comes twice, and its lineage makes that harmless."""
     types = plan.parameter_types
     values = [array(column) for column in zip(*instances, strict=True)]
+    # The view's SQL can see these columns, and one would hide a table of the same name from it.
+    names = [f"_txcache_parameter_{at}" for at in range(len(types))]
     if types:
-        names = [f"p{at}" for at in range(len(types))]
         casts = ", ".join(f"{n}::{type.name} AS {n}" for n, type in zip(names, types, strict=True))
         arrays = ", ".join(f"${at + 1}::text[]" for at in range(len(types)))
         table = (
-            f"SELECT id - 1 AS id, {casts}"
+            f"SELECT id - 1 AS _txcache_index, {casts}"
             f" FROM unnest({arrays}) WITH ORDINALITY AS given({', '.join(names)}, id)"
         )
     else:
-        table = "SELECT 0 AS id"
-    parameters = [f"(_txcache_instance.p{at})" for at in range(len(types))]
+        table = "SELECT 0 AS _txcache_index"
+    parameters = [f"(_txcache_instance.{name})" for name in names]
 
     branches = []
     for source, keys in zip(plan.sources, changed, strict=True):
@@ -76,9 +77,7 @@ def _statement(
             values.append(array(set(part)))
             conditions.append(f"{column} = ANY (${len(values)}::{type.name}[])")
         view = plan.select(parameters, " AND ".join(conditions))
-        branches.append(
-            f"SELECT v.*, _txcache_instance.id FROM _txcache_instance, LATERAL ({view}) AS v"
-        )
+        branches.append(f"SELECT v.*, _txcache_index FROM _txcache_instance, LATERAL ({view}) AS v")
     union = " UNION ALL ".join(branches)
     return f"WITH _txcache_instance AS MATERIALIZED ({table}) {union} LIMIT {_MAX_ROWS + 1}", values
 
