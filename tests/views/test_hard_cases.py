@@ -1,6 +1,7 @@
 """Keys, values, rights and interleavings that could make a patch differ from the database."""
 
 import asyncio
+from datetime import datetime, timedelta
 
 import psycopg
 import pytest
@@ -163,3 +164,11 @@ def test_a_whole_row_is_not_mistaken_for_a_column_of_the_poll(watch, db, alias):
     db.execute("INSERT INTO parts VALUES (1, 9)")
     assert parts(5) == [({"code": 1, "stock": 9},)]
     assert parts.computed == 1
+
+
+@pytest.mark.parametrize("style", ["postgres", "sql_standard"])
+def test_a_negative_interval_means_the_same_in_any_style(cache, shop, style):
+    view = cache.view("SELECT date '2020-01-10' + %s FROM cars WHERE id = 1")
+    for span in (timedelta(hours=-1), timedelta(days=-40_000, microseconds=1)):
+        with cache.read_only(0, settings={"IntervalStyle": style}):
+            assert view(span) == [(datetime(2020, 1, 10) + span,)]

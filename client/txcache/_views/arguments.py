@@ -1,5 +1,6 @@
 """A view's arguments as text, which is how one poll can carry those of every instance."""
 
+from datetime import timedelta
 from typing import Any
 
 import psycopg
@@ -16,6 +17,15 @@ class _HexDumper(Dumper):
 
     def dump(self, obj: Any) -> bytes:
         return b"\\x" + bytes(obj).hex().encode()
+
+
+class _SignedIntervalDumper(Dumper):
+    """Under the SQL standard's IntervalStyle, a lone leading sign applies to every field."""
+
+    oid = psycopg.postgres.types["interval"].oid
+
+    def dump(self, obj: timedelta) -> bytes:
+        return b"%+d day %+d second %+d microsecond" % (obj.days, obj.seconds, obj.microseconds)
 
 
 def params_of(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -39,6 +49,7 @@ def dump(shape: Shape, params: Any) -> tuple[tuple[str | None, ...], tuple[int, 
     adapters = AdaptersMap(psycopg.adapters)
     for kind in (bytes, bytearray, memoryview):
         adapters.register_dumper(kind, _HexDumper)
+    adapters.register_dumper(timedelta, _SignedIntervalDumper)
     transformer = Transformer(adapters)
     values = [params[each] for each in shape.parameters]
     dumped = transformer.dump_sequence(values, [PyFormat.TEXT] * len(values))
