@@ -172,3 +172,30 @@ def test_a_negative_interval_means_the_same_in_any_style(cache, shop, style):
     for span in (timedelta(hours=-1), timedelta(days=-40_000, microseconds=1)):
         with cache.read_only(0, settings={"IntervalStyle": style}):
             assert view(span) == [(datetime(2020, 1, 10) + span,)]
+
+
+@pytest.mark.parametrize(
+    ("keys", "computed"),
+    [
+        ("ALTER TABLE p ADD PRIMARY KEY (a, b)", 1),
+        ("ALTER TABLE p1 ADD PRIMARY KEY (b, a); ALTER TABLE ONLY p ADD PRIMARY KEY (a, b)", 2),
+        (
+            "ALTER TABLE p1 ADD PRIMARY KEY (b, a), ADD UNIQUE (a, b);"
+            "ALTER TABLE p ADD PRIMARY KEY (a, b)",
+            2,
+        ),
+    ],
+)
+def test_partitions_are_patched_only_if_they_have_their_parents_key(watch, db, keys, computed):
+    db.execute(f"""
+        CREATE TABLE p (a int NOT NULL, b int NOT NULL, n int) PARTITION BY LIST (a);
+        CREATE TABLE p1 (n int, b int NOT NULL, a int NOT NULL);
+        ALTER TABLE p ATTACH PARTITION p1 FOR VALUES IN (1);
+        INSERT INTO p VALUES (1, 2, 0);
+        {keys}
+    """)
+    numbers = watch("SELECT n FROM p")
+    numbers()
+    db.execute("UPDATE p SET n = 7")
+    assert numbers() == [(7,)]
+    assert numbers.computed == computed

@@ -28,6 +28,16 @@ _PRIMARY_KEY = """
       AND (a.attrelid, a.attnum) = (k.conrelid, key.attnum)
     ORDER BY place
 """
+_PARTITIONS_SHARE_THE_KEY = """
+    SELECT count(DISTINCT ARRAY(
+        SELECT a.attname
+        FROM pg_catalog.pg_constraint k, unnest(k.conkey) WITH ORDINALITY AS key(attnum, place),
+             pg_catalog.pg_attribute a
+        WHERE k.conrelid = member.relid AND k.contype = 'p'
+          AND (a.attrelid, a.attnum) = (k.conrelid, key.attnum)
+        ORDER BY place)) = 1
+    FROM pg_catalog.pg_partition_tree($1::regclass) member WHERE isleaf OR level = 0
+"""
 _NOT_SCALAR = """
     SELECT proname, proretset FROM pg_catalog.pg_proc
     WHERE proname = ANY ($1::name[]) GROUP BY 1, 2
@@ -157,11 +167,16 @@ def _table_facts(aside: Aside, table: Table) -> Steps[_TableFacts]:
     _, partitions, oid, has_children, policy_has_subquery = found[0]
     may_read_key = all(readable == "t" for _, readable in key)
     key_is_unique = table.only or has_children == "f"  # It is not, across inheritance.
+    # The change stream lists a row by its partition's own primary key.
+    key_is_listed = not partitions or (
+        (yield from aside.rows(_PARTITIONS_SHARE_THE_KEY, [table.name])) == [["t"]]
+    )
+    key_will_do = may_read_key and key_is_unique and key_is_listed
     return _TableFacts(
         frozenset(map(int, [oid, *partitions.split()])),
         tuple(f"{table.reference}.{quoted(column)}" for column, _ in key),
         # A policy's subquery makes a row depend on other rows.
-        maintainable=may_read_key and key_is_unique and policy_has_subquery == "f",
+        maintainable=key_will_do and policy_has_subquery == "f",
     )
 
 
