@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import pytest
 from django.contrib.auth.models import Permission, User
-from django.db import connection, transaction
+from django.db import connection, connections, transaction
+from django.db.models import F, FilteredRelation, FloatField, Manager, Q, QuerySet
 from django.test.utils import CaptureQueriesContext
 from django.utils.functional import SimpleLazyObject
 
@@ -136,3 +137,86 @@ def test_an_instance_inside_another_object_counts_with_its_relations(outside):
     outside.execute("UPDATE library_author SET name = 'Jane' WHERE id = -1")
     assert fresh(name, Shelf(Book.objects.select_related("author").get(pk=-1))) == "Jane"
     assert fresh(name, Shelf(Book.objects.get(pk=-1))) == "Jane"
+
+
+class Budgeted(QuerySet):
+    """Keeps state beside its query, as the querysets of translation packages do."""
+
+    _budget = None
+
+    def within(self, budget):
+        clone = self.all()
+        clone._budget = budget
+        return clone
+
+    def affordable(self):
+        return self.filter(price__lte=self._budget)
+
+    def _clone(self):
+        clone = super()._clone()
+        clone._budget = self._budget
+        return clone
+
+
+class Capped(Manager):
+    def cap(self, price):
+        self.model, self._cap = Book, price
+        return self
+
+    def get_queryset(self):
+        return super().get_queryset().filter(price__lte=self._cap)
+
+
+def next_price(as_float):
+    expression = F("price") + 1
+    if as_float:
+        expression.output_field = FloatField()
+    return expression
+
+
+def test_a_queryset_counts_with_the_state_of_its_subclass():
+    count = cacheable(lambda books: books.affordable().count())
+    assert [warmed(count, Budgeted(Book).within(budget)) for budget in (10, 20)] == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("make", "read", "expected"),
+    [
+        (Budgeted(Book).within, lambda books: books.affordable().count(), [1, 2]),
+        (lambda price: Capped().cap(price), lambda books: books.count(), [1, 2]),
+        (
+            lambda price: Author.objects.alias(
+                cheap=FilteredRelation("books", condition=Q(books__price__lte=price))
+            ),
+            lambda authors: authors.filter(cheap__isnull=False).count(),
+            [1, 2],
+        ),
+        (
+            lambda price: next_price(as_float=price == 20),
+            lambda price: repr(Book.objects.values_list(price, flat=True).get(pk=-1)),
+            ["11", "11.0"],
+        ),
+    ],
+    ids=["queryset", "manager", "filtered relation", "output field"],
+)
+def test_all_of_a_definition_in_a_closure_counts(make, read, expected):
+    def reader(held):
+        return cacheable(lambda: read(held))
+
+    assert [warmed(reader(make(price))) for price in (10, 20)] == expected
+
+
+def test_the_database_that_a_related_queryset_or_a_manager_leads_to_counts():
+    def counter(books):
+        return cacheable(lambda: books.count())
+
+    count = cacheable(lambda books: books.count())
+    here, there = Author.objects.get(pk=-1), Author.objects.get(pk=-1)
+    there._state.db = "other"
+    with connections["other"].cursor() as cursor:
+        cursor.execute("CREATE TEMP TABLE IF NOT EXISTS library_book (author_id int)")
+    assert (warmed(count, here.books.all()), fresh(count, there.books.all())) == (2, 0)
+    assert warmed(counter(here.books.all())) == 2
+    assert fresh(counter(there.books.all())) == 0
+    assert warmed(counter(Book.objects.db_manager("default"))) == 3
+    assert fresh(counter(Book.objects.db_manager("other"))) == 0

@@ -29,23 +29,53 @@ class Related(NamedTuple):
 
 Describe = Callable[[Any], object]
 
+#: Memos that libraries write by hand, and so `_lazy_names` cannot find.
+_FILLED_IN_USE = frozenset(
+    {
+        "_annotation_select_cache",
+        "_extra_select_cache",
+        "_generate_cache_key",
+        "_m2m_column_cache",
+        "_m2m_name_cache",
+        "_m2m_reverse_column_cache",
+        "_m2m_reverse_name_cache",
+        "_memoized_keys",
+        "_output_field_resolved_to_none",
+    }
+)
+_QUERYSET_ROWS = frozenset({"_result_cache", "_prefetch_done", "_known_related_objects"})
+
 
 def _stored(*names: str) -> Describe:
     return lambda value: [attribute(value, name) for name in names]
 
 
 def _public(*ignored: str) -> Describe:
-    """Describe by the public attributes, less those that the class computes on demand."""
+    """Describe by the public attributes, less those that the class computes on demand.
+
+    A subclass from outside the library may keep anything in its private ones, so those count too.
+    """
 
     def describe(value: object) -> object:
-        computed = {name for cls in type(value).__mro__ for name in _lazy_names(cls)}
+        extended = _is_extended(type(value))
         return {
             name: held
-            for name, held in sorted((instance_dict(value) or {}).items())
-            if not (name.startswith("_") or name in ignored or name in computed)
+            for name, held in _given_attributes(value).items()
+            if name not in ignored and (extended or not name.startswith("_"))
         }
 
     return describe
+
+
+def _given_attributes(value: object) -> dict[str, object]:
+    computed = _FILLED_IN_USE.union(*map(_lazy_names, type(value).__mro__))
+    attributes = sorted((instance_dict(value) or {}).items())
+    return {name: held for name, held in attributes if name not in computed}
+
+
+def _is_extended(cls: type) -> bool:
+    packages = {short_name(base)[0] for base in cls.__mro__}
+    return len(packages - {"abc", "builtins", "typing"}) > 1
 
 
 def _lazy_names(cls: type) -> list[str]:
@@ -74,8 +104,23 @@ def _django_field(field: Any) -> object:
     return public(field), _stored("_choices", "_validators", "_unique")(field)
 
 
-def _django_constructed(value: Any) -> object:
-    return _public("creation_counter")(value), attribute(value, "_constructor_args")
+def _django_manager(manager: Any) -> object:
+    private = _stored("_constructor_args", "_db", "_hints")
+    return _public("creation_counter")(manager), private(manager)
+
+
+def _django_expression(expression: Any) -> object:
+    # An output field may have been assigned, so it counts even where it was only computed.
+    return _public()(expression), _stored("_constructor_args", "output_field")(expression)
+
+
+def _django_query(query: Any) -> object:
+    return _public("alias_refcount", "used_aliases")(query), query._filtered_relations
+
+
+def _django_queryset(queryset: Any) -> object:
+    attributes = _given_attributes(queryset)
+    return {name: held for name, held in attributes.items() if name not in _QUERYSET_ROWS}
 
 
 def _django_settings(settings: Any) -> object:
@@ -88,8 +133,13 @@ def _django_settings(settings: Any) -> object:
     return {k: v for k, v in sorted(values.items()) if k.isupper() and k != "DATABASES"}
 
 
+def _sqlalchemy_entity(element: Any) -> object:
+    """The class or alias that a statement named, as several can be mapped to one table."""
+    return [element._annotations.get(name) for name in ("parententity", "proxy_key")]
+
+
 def _sqlalchemy_table(table: Any) -> object:
-    return table.name, table.schema, list(table.columns)
+    return table.name, table.schema, list(table.columns), _sqlalchemy_entity(table)
 
 
 def _sqlalchemy_column(column: Any) -> object:
@@ -100,6 +150,7 @@ def _sqlalchemy_column(column: Any) -> object:
         (table.name, table.schema) if is_table else table,
         column.type,
         sorted(key.target_fullname for key in column.foreign_keys),
+        _sqlalchemy_entity(column),
     )
 
 
@@ -107,7 +158,13 @@ def _sqlalchemy_element(element: Any) -> object:
     """Describe a statement by the attributes that SQLAlchemy itself compares."""
     traversal = getattr(element, "_traverse_internals", None) or element._cache_key_traversal
     parts = {name: getattr(element, name) for name, _ in traversal}
-    return parts, attribute(element, "_execution_options")
+    # A construct of the application's own need not tell SQLAlchemy what its SQL depends on.
+    own = _is_extended(type(element)) and _given_attributes(element)
+    return parts, own, attribute(element, "_execution_options")
+
+
+def _sqlalchemy_type(type_: Any) -> object:
+    return _public("dispatch", "metadata")(type_), dict(type_._variant_mapping)
 
 
 def _sqlalchemy_mapper(mapper: Any) -> object:
@@ -129,7 +186,8 @@ def _sqlalchemy_relationship(relationship: Any) -> object:
         target = relationship.parent.registry._class_registry.get(target, target)
     # Configuring a backref fills in back_populates.
     given = [(a.name, a.argument) for a in relationship._init_args if a.name != "back_populates"]
-    return _stored("key", "lazy", "viewonly")(relationship), Related(target), given
+    options = _stored("key", "lazy", "viewonly", "innerjoin", "collection_class")
+    return options(relationship), Related(target), given
 
 
 def _jinja_environment(environment: Any) -> object:
@@ -174,16 +232,17 @@ _KNOWN: dict[str, Role | Describe] = {
     "django.Options": _django_model,
     "django.Field": _django_field,
     "django.ForeignObjectRel": _django_relation,
-    "django.BaseManager": _django_constructed,
+    "django.BaseManager": _django_manager,
     "django.ManagerDescriptor": _stored("manager"),
     "django.DeferredAttribute": _stored("field"),
     "django.ForwardManyToOneDescriptor": _stored("field"),
     "django.ReverseOneToOneDescriptor": _stored("related"),
     "django.ReverseManyToOneDescriptor": _stored("rel", "reverse"),
-    "django.QuerySet": _stored("model", "_query", "_db", "_fields", "_iterable_class"),
-    "django.Query": _public("alias_refcount", "used_aliases"),
+    "django.QuerySet": _django_queryset,
+    "django.Query": _django_query,
     "django.Node": _public(),
-    "django.BaseExpression": _django_constructed,
+    "django.Lookup": _public(),
+    "django.BaseExpression": _django_expression,
     "django.LazySettings": _django_settings,
     "django.SimpleLazyObject": _stored("_setupfunc"),
     "django.LazyObject": _stored(),
@@ -192,11 +251,13 @@ _KNOWN: dict[str, Role | Describe] = {
     "sqlalchemy.MetaData": _stored("schema"),
     "sqlalchemy.Table": _sqlalchemy_table,
     "sqlalchemy.Column": _sqlalchemy_column,
-    "sqlalchemy.TypeEngine": _public("dispatch", "metadata"),
+    "sqlalchemy.TypeEngine": _sqlalchemy_type,
     "sqlalchemy.ClauseElement": _sqlalchemy_element,
     "sqlalchemy.ExecutableOption": _sqlalchemy_element,
+    "sqlalchemy.AliasedClass": _stored("_aliased_insp"),
+    "sqlalchemy.AliasedInsp": _sqlalchemy_element,
     "sqlalchemy.Mapper": _sqlalchemy_mapper,
-    "sqlalchemy.QueryableAttribute": _stored("class_", "key"),
+    "sqlalchemy.QueryableAttribute": _stored("class_", "key", "_of_type", "_extra_criteria"),
     "sqlalchemy.ColumnProperty": _stored("key", "columns", "deferred"),
     "sqlalchemy.RelationshipProperty": _sqlalchemy_relationship,
     "sqlalchemy.quoted_name": lambda name: (str.__str__(name), attribute(name, "quote")),

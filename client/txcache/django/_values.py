@@ -30,6 +30,7 @@ _DJANGOS_MEMOS = {
     "_user_perm_cache",
     "_group_perm_cache",
 }
+_QUERYSET_STATE = frozenset({*vars(QuerySet()), "_django_version"})
 
 _definitions: "weakref.WeakKeyDictionary[Any, bytes]" = weakref.WeakKeyDictionary()
 
@@ -82,10 +83,23 @@ def _describe(value: Any) -> Any:
     if isinstance(value, QuerySet):
         # Remembered, because running a query fills caches inside the expressions it shares.
         if (definition := _definitions.get(value)) is None:
-            parts = value.query, value._db, value._fields, value._prefetch_related_lookups
-            definition = _definitions[value] = pickle.dumps(parts)
-        return QuerySet, type(value), value.model, value._iterable_class, definition
+            parts = value.query, value._fields, value._prefetch_related_lookups
+            definition = _definitions[value] = pickle.dumps((*parts, value._sticky_filter))
+        # Only those that a copy keeps will reach the function.
+        added = _added_attributes(value) and for_key(_added_attributes(value.all()))
+        shape = type(value), value.model, value._iterable_class
+        return QuerySet, *shape, definition, _database_of(value), added
     return _detach(value)
+
+
+def _added_attributes(queryset: Any) -> dict[str, Any]:
+    """What a subclass keeps beside the query, such as a language or a tenant."""
+    return {name: held for name, held in vars(queryset).items() if name not in _QUERYSET_STATE}
+
+
+def _database_of(queryset: Any) -> Any:
+    """A related manager's queryset names none, and leaves it to its instance and the routers."""
+    return queryset.db if queryset._hints else queryset._db
 
 
 def _resolved(value: Any) -> Any:
@@ -170,14 +184,16 @@ def _contents(value: Any, seen: tuple[int, ...] = ()) -> Any:
         loaded = {**vars(value), "_state": (state.db, state.adding, state.fields_cache)}
     elif isinstance(value, QuerySet):
         loaded = {
-            "query": (value.model, value.query, value._db, value._fields, value._iterable_class),
+            "query": (value.model, value.query, value._fields, value._iterable_class),
+            "options": (_database_of(value), value._sticky_filter, _added_attributes(value)),
             "prefetch": value._prefetch_related_lookups,
             "rows": value._result_cache,
             "related": list(value._known_related_objects.values()),
         }
     else:
         loaded = {
-            "query": (value.model, value.raw_query, value.params, value.translations, value._db),
+            "query": (value.model, value.raw_query, value.params, value.translations),
+            "options": _database_of(value),
             "prefetch": value._prefetch_related_lookups,
             "rows": value._result_cache,
         }

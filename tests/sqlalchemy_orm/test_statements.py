@@ -1,0 +1,93 @@
+"""Statements that a function finds in its closure: two that differ must never share an entry."""
+
+import pytest
+from sqlalchemy import Integer, Numeric, TypeDecorator, cast, literal, select, type_coerce
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.orm import DeclarativeBase, aliased
+from sqlalchemy.sql.functions import FunctionElement
+
+from tests.sqlalchemy_orm.models import Author, Book
+from txcache.sqlalchemy import Session
+
+
+class Scaled(TypeDecorator):
+    impl = Integer
+    cache_ok = False
+
+    def __init__(self, factor):
+        super().__init__()
+        self._factor = factor
+
+    def process_result_value(self, value, dialect):
+        return value * self._factor
+
+
+class Constant(FunctionElement):
+    inherit_cache = False
+
+    def __init__(self, number):
+        super().__init__()
+        self.number = number
+
+
+@compiles(Constant)
+def compile_constant(element, compiler, **options):
+    return str(element.number)
+
+
+class Base(DeclarativeBase):
+    pass
+
+
+class Titled(Base):
+    __table__ = Book.__table__
+    __mapper_args__ = {"polymorphic_on": "title"}  # noqa: RUF012
+
+
+class First(Titled):
+    __mapper_args__ = {"polymorphic_identity": "A1"}  # noqa: RUF012
+
+
+class Third(Titled):
+    __mapper_args__ = {"polymorphic_identity": "B1"}  # noqa: RUF012
+
+
+SUBCLASSES = {1: First, 3: Third}
+
+
+def joined(books):
+    return select(Author.name).join(books)
+
+
+def only_book(id):
+    return aliased(Book, select(Book).where(Book.id == id).subquery("one"), name="one")
+
+
+STATEMENTS = {
+    "join criteria": lambda n: joined(Author.books.and_(Book.id == n)),
+    "join target": lambda n: joined(Author.books.of_type(only_book(n))),
+    "joined subclass": lambda n: joined(SUBCLASSES[n]),
+    "column of a subclass": lambda n: select(Author.name, SUBCLASSES[n].id).where(
+        Author.id == SUBCLASSES[n].author_id
+    ),
+    "private state of a type": lambda n: select(type_coerce(literal(1), Scaled(n))),
+    "state of a construct": lambda n: select(Constant(n)),
+    "variant of a type": lambda n: select(
+        cast(literal(0.125), Numeric().with_variant(Numeric(9, n), "postgresql"))
+    ),
+}
+
+
+@pytest.mark.parametrize("make", STATEMENTS.values(), ids=STATEMENTS)
+def test_all_of_a_statement_is_in_the_key(cache, make_engine, fresh, make):
+    def runner(statement):
+        return lambda session: session.scalars(statement).all()
+
+    # SQLAlchemy's own cache of statements does not tell variants apart.
+    with Session(make_engine(query_cache_size=0)) as session:
+        expected = [runner(make(n))(session) for n in (1, 3)]
+        assert expected[0] != expected[1]
+        for n, rows in zip((1, 3), expected, strict=True):
+            run = cache.cacheable(runner(make(n)))
+            assert fresh(run, session) == fresh(run, session) == rows
+    assert cache.stats().hits == 2
