@@ -107,6 +107,19 @@ def test_querysets_count_by_their_definition():
     assert fresh(count, Book.objects.none()) == 0
 
 
+def test_a_queryset_that_is_changed_in_place_has_a_new_key():
+    titles = cacheable(lambda books: [book.title for book in books])
+    details = {"pages": 474}
+    books = Book.objects.filter(details=details)
+    assert warmed(titles, books) == ["Emma"]
+    details.clear()
+    assert warmed(titles, books) == ["Ficciones", "Persuasion"]
+    books.query.set_limits(high=1)
+    with transaction.atomic():
+        assert titles(books) == ["Ficciones"]
+    assert warmed(titles, books) == ["Ficciones"]
+
+
 def test_an_unsaved_relation_is_refused():
     with pytest.raises(txcache.UnkeyableArgument, match="author is unsaved"):
         byline(Book(title="Draft", author=Author(name="Nobody")))

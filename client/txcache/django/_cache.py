@@ -23,7 +23,7 @@ from txcache._typing import Cacheable, Decorator, P, R
 from txcache.django._calls import ambient_key, call, can_use_cache
 from txcache.django._link import Link, close_link, current_link
 from txcache.django._progress import progress_now
-from txcache.django._values import ATOMS, detached, evaluated, for_key
+from txcache.django._values import ATOMS, detached, evaluated, for_key, keeping_keys
 from txcache_core.errors import Error
 from txcache_core.snapshot import Snapshot
 
@@ -176,7 +176,8 @@ class _Cached:
 
     def _run(self, /, *args: Any, **kwargs: Any) -> Any:
         body = async_to_sync(self._body) if self._is_async else self._body
-        return evaluated(body(*detached(args), **detached(kwargs)))
+        with keeping_keys([args, kwargs]):
+            return evaluated(body(*detached(args), **detached(kwargs)))
 
     def _uncached(self, /, *args: Any, **kwargs: Any) -> Any:
         link = current_link()

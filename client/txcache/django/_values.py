@@ -8,7 +8,8 @@ import copy
 import dataclasses
 import pickle
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -32,7 +33,8 @@ _DJANGOS_MEMOS = {
 }
 _QUERYSET_STATE = frozenset({*vars(QuerySet()), "_django_version"})
 
-_definitions: "weakref.WeakKeyDictionary[Any, bytes]" = weakref.WeakKeyDictionary()
+#: For a queryset that has been an argument: its pickle after the last call, and the one in its key.
+_definitions: "weakref.WeakKeyDictionary[Any, tuple[bytes, bytes]]" = weakref.WeakKeyDictionary()
 
 
 def detached(value: Any) -> Any:
@@ -43,6 +45,23 @@ def detached(value: Any) -> Any:
 def for_key(value: Any) -> Any:
     """Stands for `detached(value)` in a key."""
     return _mapped(value, _describe)
+
+
+@contextmanager
+def keeping_keys(arguments: Any) -> Iterator[None]:
+    """Surrounds a call, whose queries fill caches in the expressions that they share with the
+    caller's querysets. That must not count as a change to those."""
+    keyed = []
+
+    def note(value: Any) -> Any:
+        if isinstance(queryset := _resolved(value), QuerySet) and queryset in _definitions:
+            keyed.append((queryset, _definition_of(queryset)))
+        return value
+
+    _mapped(arguments, note)
+    yield
+    for queryset, definition in keyed:
+        _definitions[queryset] = _pickled(queryset), definition
 
 
 def evaluated(value: Any) -> Any:
@@ -81,15 +100,23 @@ def _detach(value: Any) -> Any:
 def _describe(value: Any) -> Any:
     value = _resolved(value)
     if isinstance(value, QuerySet):
-        # Remembered, because running a query fills caches inside the expressions it shares.
-        if (definition := _definitions.get(value)) is None:
-            parts = value.query, value._fields, value._prefetch_related_lookups
-            definition = _definitions[value] = pickle.dumps((*parts, value._sticky_filter))
         # Only those that a copy keeps will reach the function.
         added = _added_attributes(value) and for_key(_added_attributes(value.all()))
         shape = type(value), value.model, value._iterable_class
-        return QuerySet, *shape, definition, _database_of(value), added
+        return QuerySet, *shape, _definition_of(value), _database_of(value), added
     return _detach(value)
+
+
+def _definition_of(queryset: Any) -> bytes:
+    pickled, known = _pickled(queryset), _definitions.get(queryset)
+    if known is None or known[0] != pickled:
+        known = _definitions[queryset] = pickled, pickled
+    return known[1]
+
+
+def _pickled(queryset: Any) -> bytes:
+    parts = queryset.query, queryset._fields, queryset._prefetch_related_lookups
+    return pickle.dumps((*parts, queryset._sticky_filter))
 
 
 def _added_attributes(queryset: Any) -> dict[str, Any]:

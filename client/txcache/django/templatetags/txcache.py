@@ -17,7 +17,7 @@ from txcache._function import Args, Function, Kwargs
 from txcache._keys import encode_value
 from txcache.django._calls import ambient_key, call
 from txcache.django._link import Link, current_link
-from txcache.django._values import detached, for_key
+from txcache.django._values import detached, for_key, keeping_keys
 
 register = template.Library()
 
@@ -86,7 +86,8 @@ class _Fragment(template.Node):
         if hasattr(context, "request"):
             inner.request = _Request(context, self._on_unlisted)
         inner.push(detached(inputs))
-        return self.nodelist.render(inner)
+        with keeping_keys(inputs):
+            return self.nodelist.render(inner)
 
     def _on_unlisted(self, name: str) -> None:
         if (frame := current_frame.get()) and not frame.reason:
