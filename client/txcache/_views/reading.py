@@ -153,8 +153,9 @@ class Reading:
                 raise
             if tx.has_read or tx.has_moved:
                 return None
+        lost = SnapshotLost("The schema has changed. Run it again.")
         async with tx.session.lock:
-            await tx.session.restart(SnapshotLost("The schema has changed. Run it again."))
+            await tx.session.begin_again(tx.session.connection_in_use, lost)
         return await self._describe()
 
     async def _poll(self, group: Group) -> bool:
