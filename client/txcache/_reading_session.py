@@ -56,7 +56,6 @@ class ReadingSession(Session):
     async def begin_again(self, connection: Any, lost: SnapshotLost) -> None:
         self._tx.move_on(lost)
         owner, connection.owner = connection.owner, None
-        connection.opening = None
         try:
             await self.io.result(connection.batch(b"ROLLBACK"))
             await self.begin(connection)

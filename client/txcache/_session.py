@@ -86,10 +86,14 @@ class Session:
                         await self.io.result(cursor.execute_plainly(query, params, **options))
                         return cursor
                     except SnapshotLost as lost:
-                        await self.begin_again(connection, lost)
-                        await self._send_opening(connection)
+                        await self.restart(lost)
                     finally:
                         connection.parameters = UNSEEN
+
+    async def restart(self, lost: SnapshotLost) -> None:
+        """Open at another snapshot on the same connection, or raise `lost`."""
+        await self.begin_again(self.connection_in_use, lost)
+        await self._send_opening(self.connection_in_use)
 
     def starves_others(self) -> bool:
         """Whether it holds a connection when no more are to be had."""
@@ -100,7 +104,7 @@ class Session:
         raise NotImplementedError
 
     async def begin_again(self, connection: Any, lost: SnapshotLost) -> None:
-        """Begin at another snapshot on the same connection, or raise `lost`."""
+        """End the database transaction and set a new `opening`, or raise `lost`."""
         raise lost
 
     def leave_without_waiting(self, connection: Any) -> bool:

@@ -7,6 +7,7 @@ from sqlalchemy.orm import DeclarativeBase, aliased
 from sqlalchemy.sql.functions import FunctionElement
 
 from tests.sqlalchemy_orm.models import Author, Book
+from txcache._keys import FunctionKey
 from txcache.sqlalchemy import Session
 
 
@@ -91,3 +92,13 @@ def test_all_of_a_statement_is_in_the_key(cache, make_engine, fresh, make):
             run = cache.cacheable(runner(make(n)))
             assert fresh(run, session) == fresh(run, session) == rows
     assert cache.stats().hits == 2
+
+
+def test_a_statement_with_anonymous_aliases_keeps_its_key_when_built_again():
+    def key(pick):
+        first, second = Book.__table__.alias(), Book.__table__.alias()
+        statement = select(first.c.id, second.c.id).where(pick(first, second).c.id == 1)
+        return FunctionKey(lambda: statement).for_call((), {})
+
+    assert key(lambda first, _: first) == key(lambda first, _: first)
+    assert key(lambda first, _: first) != key(lambda _, second: second)

@@ -177,7 +177,7 @@ class Environment:
         if is_context_local(cls):
             return "local", self._attributes(value, kind)
         if short_name(cls) == ("sqlalchemy", "_anonymous_label"):
-            return re.sub(r"\d+(?= )", lambda address: str(self._ordinal(address[0])), str(value))
+            return re.sub(r"(?<=%\()\w+(?= )", lambda id: str(self._ordinal(id[0])), str(value))
         treatment = treatment_of(cls)
         if isinstance(treatment, Role):
             return self._stand_in(value, treatment)

@@ -153,9 +153,8 @@ class Reading:
                 raise
             if tx.has_read or tx.has_moved:
                 return None
-        lost = SnapshotLost("The schema has changed. Run it again.")
         async with tx.session.lock:
-            await tx.session.begin_again(tx.session.connection_in_use, lost)
+            await tx.session.restart(SnapshotLost("The schema has changed. Run it again."))
         return await self._describe()
 
     async def _poll(self, group: Group) -> bool:
