@@ -5,7 +5,7 @@ Records travel and rest packed as bytes, since most are never looked at twice.
 
 import struct
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import starmap
 from typing import TypeAlias
 
@@ -82,8 +82,10 @@ def merge_writes(batches: Iterable[bytes], limit: int) -> bytes:
     return pack(kept) if len(kept) <= limit else WRITE_EVERYTHING
 
 
-def merge_reads(batches: Iterable[bytes], limit: int) -> bytes:
-    """Everything, then the batches' distinct records. Past `limit`, keys give way to tables."""
+def merge_reads(batches: Sequence[bytes], limit: int) -> bytes:
+    """Everything, then the batches' records. Past `limit`, keys give way to tables."""
+    if len(batches) == 1 and len(only := batches[0]) < limit * RECORD_SIZE:
+        return only if only.startswith(READ_EVERYTHING) else READ_EVERYTHING + only
     records = dict.fromkeys(unpack(READ_EVERYTHING + b"".join(batches)))
     if len(records) <= limit:
         return pack(records)
