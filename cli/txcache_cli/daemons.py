@@ -2,41 +2,17 @@
 
 import re
 from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
 from enum import StrEnum
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
+from txcache_cli import options
 from txcache_core.errors import Error
-
-if TYPE_CHECKING:
-    from txcache_protos.security import Security
 
 Listen = Annotated[
     str, Option(envvar="TXCACHE_LISTEN", metavar="HOST:PORT", help="Port 0 takes any free one.")
-]
-Secret = Annotated[str | None, Option(envvar="TXCACHE_SECRET", help="The shared secret.")]
-SecretFile = Annotated[
-    Path | None,
-    Option(envvar="TXCACHE_SECRET_FILE", help="Secrets, one a line. The first is used."),
-]
-TlsCa = Annotated[Path | None, Option(envvar="TXCACHE_TLS_CA", help="The authority to trust.")]
-TlsCert = Annotated[Path | None, Option(envvar="TXCACHE_TLS_CERT", help="Our certificate.")]
-TlsKey = Annotated[Path | None, Option(envvar="TXCACHE_TLS_KEY", help="Its private key.")]
-TlsMutual = Annotated[
-    bool, Option("--tls-mutual", envvar="TXCACHE_TLS_MUTUAL", help="Require client certificates.")
-]
-MetricsListen = Annotated[
-    str | None,
-    Option(
-        envvar="TXCACHE_METRICS_LISTEN",
-        metavar="HOST:PORT",
-        help="Serve /metrics, /ready and /live here, over HTTP.",
-    ),
-]
-MaxLag = Annotated[
-    float, Option(envvar="TXCACHE_MAX_LAG", min=0.1, help="Seconds behind, and still ready.")
 ]
 
 
@@ -45,9 +21,31 @@ class Format(StrEnum):
     JSON = "json"
 
 
-LogFormat = Annotated[Format, Option(envvar="TXCACHE_LOG_FORMAT", help="How to write the log.")]
+@dataclass(frozen=True)
+class Serving(options.Credentials):
+    """The options of both daemons."""
+
+    tls_mutual: Annotated[
+        bool,
+        Option("--tls-mutual", envvar="TXCACHE_TLS_MUTUAL", help="Require client certificates."),
+    ] = False
+    metrics_listen: Annotated[
+        str | None,
+        Option(
+            envvar="TXCACHE_METRICS_LISTEN",
+            metavar="HOST:PORT",
+            help="Serve /metrics, /ready and /live here, over HTTP.",
+        ),
+    ] = None
+    max_lag: Annotated[
+        float, Option(envvar="TXCACHE_MAX_LAG", min=0.1, help="Seconds behind, and still ready.")
+    ] = 5
+    log_format: Annotated[
+        Format, Option(envvar="TXCACHE_LOG_FORMAT", help="How to write the log.")
+    ] = Format.TEXT
 
 
+@options.grouped
 def pincushion(
     dsn: Annotated[str, Option(envvar="TXCACHE_DSN", help="The database to watch.")],
     listen: Listen = "127.0.0.1:7470",
@@ -66,29 +64,23 @@ def pincushion(
         int,
         Option(envvar="TXCACHE_RELAY_AFTER", min=0, help="Send further clients to the nodes."),
     ] = 64,
-    metrics_listen: MetricsListen = None,
-    max_lag: MaxLag = 5,
-    log_format: LogFormat = Format.TEXT,
-    secret: Secret = None,
-    secret_file: SecretFile = None,
-    tls_ca: TlsCa = None,
-    tls_cert: TlsCert = None,
-    tls_key: TlsKey = None,
-    tls_mutual: TlsMutual = False,
+    *,
+    serving: Serving,
 ) -> None:
     """Run the daemon that pins snapshots and publishes invalidations."""
     from txcache_pincushion.config import Config
     from txcache_pincushion.daemon import Pincushion
     from txcache_protos.monitor import Monitoring
 
-    security = _security(secret, secret_file, tls_ca, tls_cert, tls_key, tls_mutual)
-    monitoring = Monitoring(metrics_listen, max_lag)
+    security = serving.security(serving.tls_mutual)
+    monitoring = Monitoring(serving.metrics_listen, serving.max_lag)
     config = Config(
         dsn, listen, security, monitoring, tick_interval, max_pin_age, max_subscribers, relay_after
     )
-    _serve(lambda: Pincushion(config, _say_ready).run(), log_format)
+    _serve(lambda: Pincushion(config, _say_ready).run(), serving.log_format)
 
 
+@options.grouped
 def node(
     pincushion: Annotated[
         str, Option(envvar="TXCACHE_PINCUSHION", metavar="HOST:PORT,...", help="Whom to follow.")
@@ -101,25 +93,18 @@ def node(
     memory: Annotated[
         str, Option(envvar="TXCACHE_MEMORY", metavar="SIZE", help="The byte limit, such as 2GiB.")
     ] = "256MiB",
-    metrics_listen: MetricsListen = None,
-    max_lag: MaxLag = 5,
-    log_format: LogFormat = Format.TEXT,
-    secret: Secret = None,
-    secret_file: SecretFile = None,
-    tls_ca: TlsCa = None,
-    tls_cert: TlsCert = None,
-    tls_key: TlsKey = None,
-    tls_mutual: TlsMutual = False,
+    *,
+    serving: Serving,
 ) -> None:
     """Run a cache node."""
     from txcache_protos.monitor import Monitoring
     from txcache_server.config import Config
     from txcache_server.daemon import Node
 
-    security = _security(secret, secret_file, tls_ca, tls_cert, tls_key, tls_mutual)
-    monitoring = Monitoring(metrics_listen, max_lag)
+    security = serving.security(serving.tls_mutual)
+    monitoring = Monitoring(serving.metrics_listen, serving.max_lag)
     config = Config(pincushion, listen, security, monitoring, advertise, parse_size(memory))
-    _serve(lambda: Node(config, _say_ready).run(), log_format)
+    _serve(lambda: Node(config, _say_ready).run(), serving.log_format)
 
 
 def parse_size(text: str) -> int:
@@ -131,19 +116,6 @@ def parse_size(text: str) -> int:
         if size >= 10**6:
             return int(size)
     raise Error(f"{text!r} is not a size of 1MB or more. Write it like 512MiB or 2GB.")
-
-
-def _security(
-    secret: str | None,
-    secret_file: Path | None,
-    ca: Path | None,
-    cert: Path | None,
-    key: Path | None,
-    mutual: bool,
-) -> "Security":
-    from txcache_protos.security import Secrets, Security, Tls
-
-    return Security(Secrets(secret, secret_file), Tls(ca, cert, key, mutual))
 
 
 def _say_ready(address: str) -> None:

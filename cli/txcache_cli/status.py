@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 from typer import Exit, Option
 
-from txcache_cli import daemons, options, terminal
+from txcache_cli import options, terminal
 from txcache_core.errors import Error
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ _WATCH_SECONDS = 2.0
 _FUNCTIONS_LISTED = 10
 
 
+@options.grouped
 def status(
     pincushion: Annotated[
         str, Option(envvar="TXCACHE_PINCUSHION", metavar="HOST:PORT,...", help="Whom to ask.")
@@ -35,21 +36,17 @@ def status(
     watch: Annotated[
         bool, Option("--watch", envvar="TXCACHE_WATCH", help="Ask again every two seconds.")
     ] = False,
-    secret: daemons.Secret = None,
-    secret_file: daemons.SecretFile = None,
-    tls_ca: daemons.TlsCa = None,
-    tls_cert: daemons.TlsCert = None,
-    tls_key: daemons.TlsKey = None,
+    *,
+    credentials: options.Credentials,
     as_json: options.Json = False,
 ) -> None:
     """Show the daemons, their lag, pins, memory and hit rates, and what misses most."""
     from rich.console import Console
 
     from txcache_protos.address import split_addresses
-    from txcache_protos.security import Secrets, Security, Tls
 
     addresses = split_addresses(pincushion)
-    security = Security(Secrets(secret, secret_file), Tls(tls_ca, tls_cert, tls_key))
+    security = credentials.security()
     console = Console(markup=False, emoji=False, highlight=False)
     if not watch:
         report = _gather(addresses, security)
