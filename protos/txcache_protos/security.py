@@ -15,6 +15,7 @@ log = logging.getLogger("txcache")
 
 TOKEN_HEADER = "txcache-token"
 _REREAD_SECONDS = 1.0
+_BOM = "\ufeff"
 
 
 class Secrets:
@@ -24,10 +25,11 @@ class Secrets:
     """
 
     def __init__(self, secret: str | None = None, file: Path | None = None) -> None:
+        secret = (secret or "").strip()
         self._file = None if secret else file
         self._read_at = time.monotonic()
-        if secret and secret.strip():
-            self._use([secret.strip()])
+        if secret:
+            self._use([secret])
         elif self._file:
             self._use(_read_secrets(self._file))
         else:
@@ -55,10 +57,17 @@ class Secrets:
         return any(hmac.compare_digest(signature, _signature(key, parts)) for key in self._keys)
 
     def _use(self, secrets: list[str]) -> None:
-        self._keys = [hmac.digest(secret.encode(), b"sign", "sha256") for secret in secrets]
-        self._tokens = [
-            hmac.digest(secret.encode(), b"token", "sha256").hex().encode() for secret in secrets
-        ]
+        # A file's byte-order mark survives `$(cat file)` and `cat old new`. Both spellings are
+        # accepted, and neither is changed, since a running process may know only that one.
+        others = [each[1:] if each.startswith(_BOM) else _BOM + each for each in secrets]
+        try:
+            encoded = [each.encode() for each in secrets + others if each]
+        except UnicodeEncodeError:
+            raise Error(
+                "The shared secret is not UTF-8 text. Make one with `openssl rand -hex 32`."
+            ) from None
+        self._keys = [hmac.digest(each, b"sign", "sha256") for each in encoded]
+        self._tokens = [hmac.digest(each, b"token", "sha256").hex().encode() for each in encoded]
 
     def _refresh(self) -> None:
         if self._file and time.monotonic() > self._read_at + _REREAD_SECONDS:
@@ -86,7 +95,8 @@ def _read_secrets(file: Path) -> list[str]:
         raise Error(f"Cannot read the secret file {file}: {error.strerror}.") from None
     except UnicodeDecodeError:
         raise Error(f"The secret file {file} is not text. Save it as UTF-8.") from None
-    if secrets := [line.strip() for line in lines if line.strip()]:
+    # Unmarked UTF-16 leaves lines of nothing but zero bytes, which anyone could guess.
+    if secrets := [line.strip() for line in lines if line.strip(f"\0{_BOM} \t").strip()]:
         return secrets
     raise Error(f"The secret file {file} is empty. Write one secret on each line.")
 
@@ -119,7 +129,10 @@ class Tls:
                 context.load_cert_chain(self.cert, self.key)
         except OSError as error:
             files = ", ".join(str(file) for file in (self.ca, self.cert, self.key) if file)
-            raise Error(f"Cannot load the TLS files {files} as PEM: {error}.") from None
+            raise Error(
+                f"Cannot load the TLS files {files} as PEM: {error}. Each must be readable UTF-8,"
+                " and the key must be the certificate's, with no passphrase."
+            ) from None
         context.set_alpn_protocols(["h2"])
         return context
 
