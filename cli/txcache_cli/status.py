@@ -173,17 +173,24 @@ _FUNCTION_COLUMNS = {"name": "Misses most", "misses": "Misses", "hit_rate": "Hit
 _TABLE_COLUMNS = {"name": "Invalidates most", "tags": "Tags"}
 
 
+def _headline(report: Report) -> str:
+    calls = report["calls"]
+    if report["era"]:
+        return (
+            f"Database {report['database']}, era {report['era']}. Recent calls:"
+            f" {calls['hits']:,} hits, {calls['misses']:,} misses ({_cell('hit_rate', calls)})."
+        )
+    # One that refuses our secret, or that we cannot reach, may be leading all the same.
+    if any(each["error"] for each in report["pincushions"]):
+        return "No leader answers."
+    return "No pincushion leads, so nothing is cached."
+
+
 def _render(report: Report) -> "RenderableType":
     from rich.console import Group
     from rich.table import Table
 
-    calls = report["calls"]
-    parts: list[RenderableType] = [
-        f"Database {report['database']}, era {report['era']}. Recent calls:"
-        f" {calls['hits']:,} hits, {calls['misses']:,} misses ({_cell('hit_rate', calls)})."
-        if report["era"]
-        else "No pincushion leads, so nothing is cached."
-    ]
+    parts: list[RenderableType] = [_headline(report)]
     for rows, columns in (
         (report["pincushions"], _PINCUSHION_COLUMNS),
         (report["nodes"], _NODE_COLUMNS),
