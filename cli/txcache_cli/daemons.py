@@ -47,7 +47,7 @@ class Serving(options.Credentials):
 
 @options.grouped
 def pincushion(
-    dsn: Annotated[str, Option(envvar="TXCACHE_DSN", help="The database to watch.")],
+    dsn: Annotated[str, options.dsn("The database to watch.")],
     listen: Listen = "127.0.0.1:7470",
     tick_interval: Annotated[
         float,

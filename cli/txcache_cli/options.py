@@ -26,6 +26,15 @@ EmbeddedPgConfig = Annotated[
 ]
 
 
+def dsn(purpose: str) -> Any:
+    """`--dsn`. One from a file, as in a Kubernetes Secret, brings the file's line end along."""
+
+    def trim(value: str | None) -> str | None:
+        return value and value.removeprefix("\ufeff").strip("\r\n")
+
+    return Option(envvar="TXCACHE_DSN", callback=trim, help=purpose)
+
+
 @dataclass(frozen=True)
 class Credentials:
     secret: Annotated[str | None, Option(envvar="TXCACHE_SECRET", help="The shared secret.")] = None

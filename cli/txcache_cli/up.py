@@ -27,8 +27,7 @@ def up(
         Path, Option("--dir", envvar="TXCACHE_DIR", help="Where data, logs and `env` are kept.")
     ] = Path(".txcache"),
     dsn: Annotated[
-        str | None,
-        Option(envvar="TXCACHE_DSN", help="Use this database, not an embedded PostgreSQL."),
+        str | None, options.dsn("Use this database, not an embedded PostgreSQL.")
     ] = None,
     nodes: options.Nodes = 1,
     secret: Annotated[

@@ -25,3 +25,15 @@ def test_starting_loads_no_heavy_library():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "typer" in loaded
     assert not {"grpc", "psycopg", "txcache"}.intersection(loaded)
+
+
+def test_a_dsn_may_come_from_a_file_as_it_was_saved(cli, stack):
+    result = cli("doctor", **stack.env | {"TXCACHE_DSN": f"\ufeff{stack.dsn}\r\n"})
+    assert "The pincushion answers" in result.stdout
+
+
+def test_status_does_not_take_a_refusal_for_an_outage(cli, stack):
+    result = cli("status", **stack.env | {"TXCACHE_SECRET": "wrong"})
+    assert result.returncode == 1
+    assert "refused the shared secret" in result.stdout
+    assert "nothing is cached" not in result.stdout

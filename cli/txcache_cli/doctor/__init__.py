@@ -11,12 +11,10 @@ from txcache_cli.doctor.findings import Level, print_findings
 
 @options.grouped
 def doctor(
-    dsn: Annotated[
-        str, Option(envvar="TXCACHE_DSN", help="The database, as the pincushion connects to it.")
-    ],
+    dsn: Annotated[str, options.dsn("The database, as the pincushion connects to it.")],
     pincushion: Annotated[
         str | None,
-        Option(envvar="TXCACHE_PINCUSHION", metavar="HOST:PORT", help="Check this pincushion too."),
+        Option(envvar="TXCACHE_PINCUSHION", metavar="HOST:PORT,...", help="Check the daemons too."),
     ] = None,
     *,
     credentials: options.Credentials,
