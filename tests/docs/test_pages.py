@@ -1,11 +1,14 @@
-"""The examples of the pages that no integration's tests cover, and every page's links."""
+"""The examples that no integration's tests cover, and every page's commands and links."""
 
 import re
+import shlex
 
 import prometheus_client
 import pytest
+import typer
 
 from tests.support.docs import ROOT, python_blocks
+from txcache_cli.main import app
 
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*/README.md")]
 
@@ -54,10 +57,30 @@ def test_views(run, cache, db):
 def test_operations(run, cache, monkeypatch):
     monkeypatch.setattr(prometheus_client, "REGISTRY", prometheus_client.CollectorRegistry())
     [example] = python_blocks("docs/operations.md")
-    run(example, cache=cache, prometheus_client=prometheus_client)
+    run(example, cache=cache)
     assert b"txcache_client_hits_total" in prometheus_client.generate_latest(
         prometheus_client.REGISTRY
     )
+
+
+def test_the_commands_parse():
+    commands = typer.main.get_command(app).commands
+    text = "".join(page.read_text() for page in PAGES)
+    blocks = "".join(re.findall(r"^ *```sh\n(.*?)^ *```", text, re.S | re.M))
+    lines = re.findall(r"^ *txcache (.*)", blocks, re.M)
+    assert lines
+    for line in lines:
+        name, *arguments = shlex.split(line, comments=True)
+        if name == "pincushion":
+            arguments += ["--dsn", "given by the variable"]
+        assert commands[name].make_context(name, arguments).args == [], line
+
+
+def test_every_option_is_on_the_command_lines_page():
+    documented = set(re.findall(r"--[a-z][a-z-]*", (ROOT / "docs/cli.md").read_text()))
+    commands = typer.main.get_command(app).commands.values()
+    flags = {flag for each in commands for option in each.params for flag in option.opts}
+    assert {flag for flag in flags if flag.startswith("--")} == documented
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

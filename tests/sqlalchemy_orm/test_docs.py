@@ -1,7 +1,5 @@
 """The examples of docs/sqlalchemy.md."""
 
-from sqlalchemy.orm import selectinload
-
 from tests.sqlalchemy_orm.models import Author, Book
 from tests.support.docs import python_blocks
 
@@ -10,7 +8,7 @@ def test_the_examples(stack, library, monkeypatch):
     for name, value in stack.env.items():
         monkeypatch.setenv(name, value)
     functions, selects = python_blocks("docs/sqlalchemy.md")
-    names = {"Author": Author, "Book": Book, "selectinload": selectinload}
+    names = {"Author": Author, "Book": Book}
     exec(functions, names)
     with names["cache"] as cache:
         with names["Session"](names["engine"]) as session:
