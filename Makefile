@@ -6,7 +6,7 @@ BIN := .venv/bin
 .PHONY: help demo test bench lint format protos
 
 help: ## List the targets
-	@awk -F ':.*## ' 'NF == 2 { printf "make %-8s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z]/ && NF == 2 { printf "make %-8s %s\n", $$1, $$2 }' Makefile
 
 demo: .venv/installed-embedded ## Start a throwaway stack and show what txcache does
 	@$(BIN)/txcache demo $(ARGS)

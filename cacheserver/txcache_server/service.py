@@ -1,5 +1,7 @@
 """The gRPC service: look-ups and puts."""
 
+import gc
+
 import grpc
 
 from txcache_core import limits
@@ -11,6 +13,10 @@ from txcache_protos.server import Call
 from txcache_protos.v1 import node_pb2 as pb
 from txcache_server.claims import Claims
 from txcache_server.shelf import Shelf
+
+#: A full store frees as much as it allocates, which starts no collection. Young entries would pile
+#: up, until one collection walked them all and stalled the node.
+_PUTS_PER_COLLECTION = 2000
 
 
 class NodeService:
@@ -39,6 +45,8 @@ class NodeService:
                 sealed = bytes([len(entry.signature)]) + entry.signature + entry.value
                 self._shelf.store.put(put.key, sealed, entry.reads, known, entry.premises)
                 self.puts += 1
+                if self.puts % _PUTS_PER_COLLECTION == 0:
+                    gc.collect(1)
             self._claims.finish(put.key)
         for release in request.releases:
             (self._claims.hand_over if release.failed else self._claims.finish)(release.key)

@@ -78,12 +78,7 @@ class BaseCache:
         version: str | None,
         origins: Sequence[File | Token],
     ) -> Any:
-        if policy is not None:
-            check_policy(policy)
-        if not (
-            isinstance(origins, Sequence) and all(isinstance(o, File | Token) for o in origins)
-        ):
-            raise InvalidArgument("origins must be a list of txcache.File and txcache.Token.")
+        check_options(policy, origins)
 
         def decorate(body: Callable[..., Any]) -> Any:
             key = FunctionKey(body, version=version, origins=map(str, origins))
@@ -136,6 +131,13 @@ class BaseCache:
         if not hasattr(target, "_txcache_cached"):
             target = self._decorate(target, None, None, ())
         return target._txcache_cached, args, kwargs
+
+
+def check_options(policy: PolicyName | None, origins: object) -> None:
+    if policy is not None:
+        check_policy(policy)
+    if not (isinstance(origins, Sequence) and all(isinstance(o, File | Token) for o in origins)):
+        raise InvalidArgument("origins must be a list of txcache.File and txcache.Token.")
 
 
 def text_of(sql: object) -> str:

@@ -1,8 +1,10 @@
 """The serving end of gRPC, as both daemons set it up."""
 
+import codecs
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import grpc
@@ -143,7 +145,12 @@ def _credentials(tls: Tls) -> grpc.ServerCredentials | None:
             raise Error("A daemon that uses TLS needs TXCACHE_TLS_CERT and TXCACHE_TLS_KEY.")
         return None
     return grpc.ssl_server_credentials(
-        [(tls.key.read_bytes(), tls.cert.read_bytes())],
-        root_certificates=tls.ca.read_bytes() if tls.ca and tls.mutual else None,
+        [(_pem(tls.key), _pem(tls.cert))],
+        root_certificates=_pem(tls.ca) if tls.ca and tls.mutual else None,
         require_client_auth=tls.mutual,
     )
+
+
+def _pem(path: Path) -> bytes:
+    """OpenSSL passes over a byte-order mark, and gRPC does not."""
+    return path.read_bytes().removeprefix(codecs.BOM_UTF8)

@@ -10,8 +10,8 @@ from typing import Any, Protocol, overload
 from asgiref.sync import async_to_sync, sync_to_async
 from django.db import connections
 
-from txcache._config import PolicyName, check_policy
-from txcache._errors import InvalidArgument
+from txcache._base import check_options
+from txcache._config import PolicyName
 from txcache._explain import Explanation
 from txcache._function import Args, Function, Kwargs
 from txcache._io import run
@@ -58,12 +58,7 @@ class DjangoCache:
         origins: Sequence[File | Token] = (),
     ) -> Any:
         """Cache a function, plain or async, that depends only on its arguments and the database."""
-        if policy is not None:
-            check_policy(policy)
-        if not isinstance(origins, Sequence) or any(
-            not isinstance(origin, File | Token) for origin in origins
-        ):
-            raise InvalidArgument("origins must be a list of txcache.File and txcache.Token.")
+        check_options(policy, origins)
 
         def decorate(function: Callable[..., Any]) -> Any:
             return _Cached(function, policy, version, origins).wrapper()
