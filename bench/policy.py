@@ -41,7 +41,7 @@ def workloads(cache: txcache.Cache) -> dict[str, Callable[[], None]]:
 
 
 def measure(run: Run) -> list[Table]:
-    rounds, seconds = (3, 0.5) if run.quick else (9, 1.0)
+    rounds, seconds = (5, 0.2) if run.quick else (31, 0.3)
     with (
         Stack() as stack,
         psycopg.connect(stack.dsn, autocommit=True) as db,

@@ -47,30 +47,29 @@ class Call:
         self._era: Era
         self._scoped_key: bytes
 
-    async def resolve(self, fetched: Answer | None = None, alone: bool = False) -> Any:
-        """`fetched` is a node's answer from a batch. `alone`: the transaction is just this call."""
+    async def resolve(self, fetched: Answer | None = None) -> Any:
+        """`fetched` is a node's answer from a batch."""
         tx, record = self._tx, self._record
         self._began = perf_counter()
         if self._parent:
             self._parent.function.record.nests = True
             if self._parent.skips_cache:
-                return await self._run_only()
+                return (await run_function(tx, self._function, self._args, self._kwargs)).value
         if not record.policy.admits(self._key, self._began):
             # Waiting for a new pin, or even importing one, would cost more than it could save.
             # But the calls that come after it, or from within it, may well hit.
             if record.nests:
                 await tx.take_pins()
-            elif not alone:
+            elif record.is_followed or self._parent:
                 tx.take_pins_at_hand()
+            else:
+                tx.drop_pins_for(record)
             tx.go_direct("the policy found that caching does not pay here")
         elif (era := await tx.take_pins()) and not tx.uncached_because:
             self._era, self._scoped_key = era, tx.scope + self._key
             return await self._through_cache(fetched)
         record.counters.bypassed += 1
-        return await self._run_only()
-
-    async def _run_only(self) -> Any:
-        return (await run_function(self._tx, self._function, self._args, self._kwargs)).value
+        return (await run_function(tx, self._function, self._args, self._kwargs)).value
 
     async def _through_cache(self, fetched: Answer | None) -> Any:
         tx, era, key = self._tx, self._era, self._scoped_key

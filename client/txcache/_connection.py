@@ -14,7 +14,7 @@ from psycopg.pq.abc import PGresult
 from psycopg.rows import TupleRow
 
 from txcache import _reports
-from txcache._escapes import OwnConnection
+from txcache._escapes import unwatched_async_wait, unwatched_wait
 from txcache._io import run
 from txcache._opening import Opening, SendsOpening
 from txcache._reports import Report
@@ -30,7 +30,7 @@ _MESSAGE = int(pq.DiagnosticField.MESSAGE_PRIMARY)
 _DETAIL = int(pq.DiagnosticField.MESSAGE_DETAIL)
 
 
-class Tracked(OwnConnection):
+class Tracked:
     pgconn: pq.abc.PGconn
     row_factory: Any
     prepare_threshold: Any
@@ -83,8 +83,17 @@ class Tracked(OwnConnection):
 
         self.pgconn.notice_handler = on_notice
 
-    def read_closing_answer(self: Any) -> Any:
-        """Take in what the command that ended the last transaction gave."""
+    def has_closed(self) -> bool:
+        """Whether the command that ended the last transaction has answered. It does not wait."""
+        pgconn = self.pgconn
+        pgconn.consume_input()
+        while not pgconn.is_busy():
+            if pgconn.get_result() is None:
+                self.reports.clear()
+                return True
+        return False
+
+    def await_closing(self: Any) -> Any:
         return self.untracked_wait(self._results())
 
     def batch(self: Any, commands: bytes) -> Any:
@@ -146,13 +155,13 @@ class AsyncCursor(TrackedCursor, psycopg.AsyncCursor[Any]):
 class Connection(Tracked, psycopg.Connection[TupleRow]):
     def untracked_wait(self, gen: Any) -> Any:
         with self.lock:
-            return super().wait(gen)
+            return unwatched_wait(self, gen)
 
     def wait(self, gen: Any, *args: Any, **kwargs: Any) -> Any:
         if (owner := self.owner) is None:
-            return super().wait(gen, *args, **kwargs)
+            return unwatched_wait(self, gen, *args, **kwargs)
         with owner.statement(self):
-            return super().wait(gen, *args, **kwargs)
+            return unwatched_wait(self, gen, *args, **kwargs)
 
     def commit(self) -> None:
         self._refuse_to_end()
@@ -166,13 +175,13 @@ class Connection(Tracked, psycopg.Connection[TupleRow]):
 class AsyncConnection(Tracked, psycopg.AsyncConnection[TupleRow]):
     async def untracked_wait(self, gen: Any) -> Any:
         async with self.lock:
-            return await super().wait(gen)
+            return await unwatched_async_wait(self, gen)
 
     async def wait(self, gen: Any, *args: Any, **kwargs: Any) -> Any:
         if (owner := self.owner) is None:
-            return await super().wait(gen, *args, **kwargs)
+            return await unwatched_async_wait(self, gen, *args, **kwargs)
         with owner.statement(self):
-            return await super().wait(gen, *args, **kwargs)
+            return await unwatched_async_wait(self, gen, *args, **kwargs)
 
     async def commit(self) -> None:
         self._refuse_to_end()

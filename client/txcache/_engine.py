@@ -60,12 +60,12 @@ class Engine:
 
     async def call(self, function: Function, key: bytes, args: Args, kwargs: Kwargs) -> Any:
         if (tx := self.current()) is None:
-            return await self.alone(
-                lambda tx: Call(tx, function, key, args, kwargs).resolve(alone=True)
-            )
+            return await self.alone(lambda tx: Call(tx, function, key, args, kwargs).resolve())
         if isinstance(tx, WritingSession):
             function.record.counters.bypassed += 1
             return await self.io.call(function.body, args, kwargs)
+        if current_frame.get() is None:
+            return await Call(tx, function, key, args, kwargs).resolve()
         with Awaited(is_query=False):
             return await Call(tx, function, key, args, kwargs).resolve()
 

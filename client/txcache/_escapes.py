@@ -21,9 +21,9 @@ from txcache._frame import Frame, current_frame
 #: The threads now working for a call. They do not inherit its context.
 helpers: dict[threading.Thread, Frame] = {}
 
-
-class OwnConnection:
-    """Marks the connections that txcache itself opens."""
+#: For the connections that txcache itself opens.
+unwatched_wait: Any = psycopg.Connection.wait
+unwatched_async_wait: Any = psycopg.AsyncConnection.wait
 
 
 def responsible_frame() -> Frame | None:
@@ -81,10 +81,9 @@ def _wrap(owner: type, name: str, watcher: Callable[..., Any]) -> None:
     setattr(owner, name, wrapper)
 
 
-def _watch_query(frame: Frame, connection: object, *rest: Any) -> tuple[Any, ...]:
-    if not isinstance(connection, OwnConnection):
-        report(frame, "queries through a connection of its own")
-    return connection, *rest
+def _watch_query(frame: Frame, *args: Any) -> tuple[Any, ...]:
+    report(frame, "queries through a connection of its own")
+    return args
 
 
 def _watch_fork() -> None:

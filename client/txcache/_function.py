@@ -26,6 +26,8 @@ class Record:
         self.stored_last = True
         #: Whether it makes cacheable calls, which can hit even when it does not.
         self.nests = False
+        #: Whether a transaction that began with it has gone on to other cacheable calls.
+        self.is_followed = False
 
 
 class Function:

@@ -6,6 +6,7 @@ from typing import Any
 from txcache._errors import SnapshotLost
 from txcache._feed import Era
 from txcache._frame import Awaited, current_frame
+from txcache._function import Record
 from txcache._options import Settings
 from txcache._reading_session import ReadingSession
 from txcache._runtime import Runtime
@@ -34,6 +35,8 @@ class ReadOnly(PinSet):
     context: bytes
     #: What each of its keys begins with: the database, the role and the settings.
     scope = b""
+    #: The suspended function that it gave up the cache for.
+    _direct_for: Record | None = None
 
     def __init__(
         self, runtime: Runtime, staleness: float | None, after: int, settings: Settings
@@ -113,6 +116,8 @@ class ReadOnly(PinSet):
 
     async def take_pins(self) -> Era | None:
         """The pins it holds, or those at hand, or a new one. Failing all, go direct."""
+        if self._direct_for:
+            self._direct_for.is_followed = True
         if self.era or self.direct or self.take_pins_at_hand():
             return self.era
         runtime = self.runtime
@@ -137,6 +142,12 @@ class ReadOnly(PinSet):
             if not self.has_read:
                 self.era = None
             return not self.has_read
+
+    def drop_pins_for(self, suspended: Record) -> None:
+        """If that function's call comes first. A later cacheable call will teach it otherwise."""
+        with self.runtime.store_lock:
+            if not (self.has_read or self.session or self.direct):
+                self.era, self._direct_for = None, suspended
 
     def stop_caching(self, reason: str) -> None:
         self.uncached_because = self.uncached_because or reason

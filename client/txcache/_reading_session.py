@@ -44,9 +44,9 @@ class ReadingSession(Session):
 
     async def begin(self, connection: Any) -> None:
         self.can_be_continued = False
-        if connection.pgconn.transaction_status == _ACTIVE:
-            await self.io.result(connection.read_closing_answer())
-        if self._tx.era or await self._tx.take_pins():
+        if connection.pgconn.transaction_status == _ACTIVE and not connection.has_closed():
+            await self.io.result(connection.await_closing())
+        if self._tx.era or (not self._tx.direct and await self._tx.take_pins()):
             await self._begin_at_pin(connection)
         else:
             await self.forget_stale_statements(connection)

@@ -49,7 +49,8 @@ async def run_function(
     frame = Frame(tx, enclosing_frame(tx), function, store_as, skip_cache)
     token = current_frame.set(frame)
     try:
-        _observe_origins(frame)
+        if function.origins:
+            _observe_origins(frame)
         result = Result(await tx.runtime.io.call(function.body, args, kwargs), frame)
         if store_as and not frame.reason:
             # Still inside the frame, since pickling a lazy value can run queries.

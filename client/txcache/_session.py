@@ -23,8 +23,8 @@ from txcache_protos.clock import now
 
 CURRENT_SNAPSHOT = b"SELECT pg_catalog.pg_current_snapshot()"
 
-_IDLE = pq.TransactionStatus.IDLE
-_FATAL_ERROR = pq.ExecStatus.FATAL_ERROR
+_IDLE = int(pq.TransactionStatus.IDLE)
+_FATAL_ERROR = int(pq.ExecStatus.FATAL_ERROR)
 _CONNECTION_ATTEMPTS = 3
 _PREPARE_THRESHOLD = 5  # psycopg's own default
 #: A connection that has been idle for longer may have been cut without a word.
@@ -149,8 +149,8 @@ class Session:
 
         PostgreSQL does not parse it again for a table that now shadows another, or a time zone.
         """
-        epoch = self.runtime.feed.schema_epoch
-        under = (epoch, [setting for setting in self.settings if "." not in setting[0]])
+        epoch, settings = self.runtime.feed.schema_epoch, self.settings
+        under = (epoch, [each for each in settings if "." not in each[0]] if settings else [])
         if connection.prepared_under and connection.prepared_under[0] != epoch:
             # psycopg drops its prepared statements when it rolls back.
             await self.io.result(connection.batch(b"BEGIN"))
@@ -228,7 +228,7 @@ def failed(result: PGresult) -> bool:
 
 def raise_any_error(results: list[PGresult]) -> None:
     for result in results:
-        if failed(result):
+        if result.status == _FATAL_ERROR:
             raise errors.error_from_result(result)
 
 

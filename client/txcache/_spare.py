@@ -50,13 +50,7 @@ class Spare:
             connection = self.connection
             if not (connection and connection.opened_as):
                 return
-            if now() < connection.ended_at + RUN_GAP_SECONDS:
-                return
-            pgconn = connection.pgconn
-            pgconn.consume_input()
-            while not pgconn.is_busy():
-                if pgconn.get_result() is None:
-                    connection.opened_as = None
-                    if pgconn.transaction_status != TransactionStatus.IDLE:
-                        pgconn.send_query(b"ROLLBACK")
-                    return
+            if now() > connection.ended_at + RUN_GAP_SECONDS and connection.has_closed():
+                connection.opened_as = None
+                if connection.pgconn.transaction_status != TransactionStatus.IDLE:
+                    connection.pgconn.send_query(b"ROLLBACK")

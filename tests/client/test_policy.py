@@ -152,6 +152,18 @@ def test_nodes_that_seldom_have_a_result_are_asked_only_if_it_is_costly(cost, as
     assert asked(range(480, 640), found=True) == 160
 
 
+def test_a_batch_asks_the_nodes_only_if_it_is_large_enough_or_a_sample():
+    workload = Workload(cost=ROUND_TRIP / 3)
+    policy = workload.policy
+    assert policy.asks_nodes_for(1, ROUND_TRIP)  # It knows nothing yet.
+    workload.run(range(100))
+    assert policy.asks_nodes_for(4, ROUND_TRIP)
+    for _ in range(100):
+        policy.record_node_answer(hit=False)
+    assert sum(policy.asks_nodes_for(4, ROUND_TRIP) for _ in range(256)) == 2
+    assert policy.asks_nodes_for(100, ROUND_TRIP)
+
+
 def test_always_decides_nothing():
     workload = Workload(adaptive=False, cost=ROUND_TRIP / 10)
     assert workload.run(cycling(1, 1000), written=True) == (0, 1)
@@ -226,6 +238,24 @@ async def test_calls_within_a_suspended_function_still_hit(adaptive, balance_in)
     await fresh(adaptive, page)
     assert stats_of(adaptive, page).policy.startswith("suspended")
     assert hits_and_misses(adaptive, balance) == (40, 1)
+
+
+async def test_calls_after_a_suspended_function_hit_once_it_has_met_them(adaptive, balance_in):
+    balance = balance_in(adaptive)
+
+    @adaptive.cacheable
+    async def dice():
+        return await scalar(adaptive, "SELECT random()")
+
+    await fresh(adaptive, balance, 1)
+    for _ in range(40):
+        await dice()
+    for _ in range(10):
+        async with adaptive.read_only(60):
+            await dice()
+            assert await balance(1) == 100
+    assert stats_of(adaptive, dice).policy.startswith("suspended")
+    assert stats_of(adaptive, balance).hits >= 9
 
 
 def test_a_cheap_function_is_cached_in_its_process_only(connect, salt):

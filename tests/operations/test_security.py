@@ -1,5 +1,6 @@
 """Rotation, TLS, and what the logs keep to themselves."""
 
+import codecs
 import logging
 import time
 
@@ -84,6 +85,8 @@ def test_mutual_tls_serves_only_those_with_a_certificate(postgres, tmp_path, mon
         authority.cert_pem.write_to_path(ca)
         issued.cert_chain_pems[0].write_to_path(cert)
         issued.private_key_pem.write_to_path(key)
+        for path in ca, cert, key:  # as some editors save them
+            path.write_bytes(codecs.BOM_UTF8 + path.read_bytes())
         return Tls(ca, cert, key)
 
     ours, theirs = files_from(trustme.CA(), "ours"), files_from(trustme.CA(), "theirs")
