@@ -52,6 +52,9 @@
 #define COLUMN_IS_VIRTUAL(column)	false
 #endif
 
+/* The first member of a Port in all of them.  Its header would need Kerberos's and OpenSSL's. */
+#define CLIENT_SOCKET		(*(pgsocket *) MyProcPort)
+
 /* Before 18, NOT NULL on a table has no row in pg_constraint. */
 #if PG_VERSION_NUM < 170000
 #define CONSTRAINT_NOTNULL	'n'

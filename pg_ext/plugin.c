@@ -9,7 +9,6 @@
 #include "access/transam.h"
 #include "access/xlog.h"
 #include "commands/defrem.h"
-#include "libpq/libpq-be.h"
 #include "miscadmin.h"
 #include "replication/logical.h"
 #include "replication/output_plugin.h"
@@ -20,6 +19,7 @@
 #include "utils/memutils.h"
 #include "utils/rel.h"
 
+#include "compat.h"
 #include "table.h"
 #include "writes.h"
 
@@ -103,7 +103,7 @@ remember_ddl(LogicalDecodingContext *ctx, ReorderBufferTXN *txn)
 static void
 nap_if_caught_up(ReorderBufferTXN *txn)
 {
-	struct pollfd reader = {.fd = MyProcPort->sock,.events = POLLIN};
+	struct pollfd reader = {.fd = CLIENT_SOCKET,.events = POLLIN};
 
 	if (GetFlushRecPtr(NULL) <= txn->end_lsn)
 		(void) poll(&reader, 1, NAP_MILLISECONDS);

@@ -12,9 +12,13 @@
  */
 #include "postgres.h"
 
+#include "access/xact.h"
 #include "fmgr.h"
 #include "miscadmin.h"
+#include "replication/walsender.h"
+#include "utils/fmgrprotos.h"
 #include "utils/guc.h"
+#include "utils/snapmgr.h"
 
 #include "context.h"
 #include "hooks.h"
@@ -34,6 +38,21 @@ static const struct config_enum_entry track_modes[] = {
 
 static int	version = INTERFACE_VERSION;
 static char *context;
+static char *snapshot;
+
+/* Every commit asks for this, and a SHOW costs half of what a SELECT does. */
+static const char *
+show_snapshot(void)
+{
+	Datum		current;
+
+	if (!IsTransactionState() || am_walsender)
+		return "";
+	PushActiveSnapshot(ActiveSnapshotSet() ? GetActiveSnapshot() : GetTransactionSnapshot());
+	current = DirectFunctionCall1(pg_current_snapshot, 0);
+	PopActiveSnapshot();
+	return DatumGetCString(DirectFunctionCall1(pg_snapshot_out, current));
+}
 
 void
 _PG_init(void)
@@ -50,6 +69,9 @@ _PG_init(void)
 	DefineCustomStringVariable("txcache.context",
 							   "Shows the database, and a hash of the roles and settings in force.",
 							   NULL, &context, "", PGC_INTERNAL, flags, NULL, NULL, txc_show_context);
+	DefineCustomStringVariable("txcache.snapshot", "Shows what pg_current_snapshot() returns.",
+							   NULL, &snapshot, "", PGC_INTERNAL, flags | GUC_NO_SHOW_ALL,
+							   NULL, NULL, show_snapshot);
 	DefineCustomEnumVariable("txcache.track", "Reports what each statement's result depends on.",
 							 NULL, &txc_track, TRACK_OFF, track_modes, PGC_USERSET, flags,
 							 NULL, txc_assign_track, NULL);

@@ -40,6 +40,8 @@ class Tracked:
     prepared_under: tuple[int, object] | None = None
     #: Whether a pooler hands its transactions to different backends, which share no state.
     behind_pooler = False
+    #: The command that gives its current snapshot.
+    show_snapshot = b"SELECT pg_catalog.pg_current_snapshot()"
     #: An era whose pins are known to be this backend's server's, since its last start.
     proven_era = ""
     #: What its last database transaction was begun with, and when it began and was last left.

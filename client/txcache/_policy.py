@@ -73,6 +73,8 @@ class Policy:
 
     def asks_node(self, round_trip: float) -> bool:
         """Of a function that uses the nodes: whether they have its results often enough to ask."""
+        if self._suspended_because == _UNCACHEABLE:
+            return False
         due = self._runs < _EVIDENCE or self._runs % _ASKING_SAMPLE_RUNS == 0
         return due or self._likely_saving() >= round_trip
 

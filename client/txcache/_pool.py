@@ -15,6 +15,9 @@ from txcache._spare import Spare
 from txcache_protos.clock import now
 
 _IDLE = int(psycopg.pq.TransactionStatus.IDLE)
+_INSPECT = (
+    b"SELECT pg_catalog.pg_backend_pid(), pg_catalog.current_setting('txcache.snapshot', true)"
+)
 _CHECKOUT_SECONDS = 30.0
 _ATTEMPT_SECONDS = 1.0
 
@@ -131,9 +134,11 @@ class Pool:
         connection.generation = self._generation
         self._connections.add(connection)
         connection.collect_reports()
-        (result,) = await self._io.result(connection.batch(b"SELECT pg_catalog.pg_backend_pid()"))
+        (result,) = await self._io.result(connection.batch(_INSPECT))
         if not result.ntuples or int(result.get_value(0, 0)) != connection.pgconn.backend_pid:
             connection.behind_pooler = True
+        elif result.get_value(0, 1):
+            connection.show_snapshot = b"SHOW txcache.snapshot"
 
     def _try_connecting(self) -> None:
         stats = self._pool.get_stats()

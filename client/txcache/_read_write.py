@@ -9,7 +9,7 @@ from psycopg.pq import TransactionStatus
 from txcache._opening import Opening
 from txcache._read_only import MISSING
 from txcache._runtime import Runtime
-from txcache._session import CURRENT_SNAPSHOT, Session, failed, position_in, raise_any_error
+from txcache._session import Session, failed, position_in, raise_any_error
 from txcache._timestamp import Timestamp
 from txcache_core.errors import Error
 from txcache_protos import clock
@@ -44,10 +44,10 @@ class WritingSession(Session):
     async def commit(self) -> None:
         connection = self._about_to_end()
         # A pooler's session is not ours to reset.
-        reset = _RESET if connection and not connection.behind_pooler else b""
+        reset = b"" if connection.behind_pooler else _RESET
         try:
             # A snapshot taken after the commit sees it, and all that the transaction saw.
-            results = await self.end(b"COMMIT;" + CURRENT_SNAPSHOT + reset)
+            results = await self.end(b"COMMIT;" + connection.show_snapshot + reset)
         finally:
             self.runtime.committed_at = clock.now()
         if not results:
@@ -62,15 +62,15 @@ class WritingSession(Session):
             )
 
     async def roll_back(self) -> None:
-        self._about_to_end()
+        connection = self._about_to_end()
         with suppress(psycopg.OperationalError):
-            results = await self.end(b"ROLLBACK;" + CURRENT_SNAPSHOT)
+            results = await self.end(b"ROLLBACK;" + connection.show_snapshot)
             if len(results) == 2 and not failed(results[1]):
                 self.timestamp = Timestamp(position_in(results[1]))
 
     def _about_to_end(self) -> Any:
         connection = self.connection_in_use
-        if connection and connection.pgconn.transaction_status == TransactionStatus.INERROR:
+        if connection.pgconn.transaction_status == TransactionStatus.INERROR:
             # The failure may be a prepared statement's, outdated by DDL that no tick told us of.
             connection.distrust_prepared_statements()
         return connection

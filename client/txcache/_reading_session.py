@@ -15,7 +15,7 @@ from txcache._connection import Tracked
 from txcache._errors import SnapshotLost
 from txcache._frame import QUERY_FAILED
 from txcache._opening import Opening
-from txcache._session import CURRENT_SNAPSHOT, Session, failed, position_in, raise_any_error
+from txcache._session import Session, failed, position_in, raise_any_error
 from txcache._spare import RUN_GAP_SECONDS
 from txcache_protos.clock import now
 
@@ -50,7 +50,7 @@ class ReadingSession(Session):
             await self._begin_at_pin(connection)
         else:
             await self.forget_stale_statements(connection)
-            commands = [_BEGIN, CURRENT_SNAPSHOT, *self.applying_settings(connection)]
+            commands = [_BEGIN, connection.show_snapshot, *self.applying_settings(connection)]
             _open_with(connection, commands, self._note_position)
 
     async def begin_again(self, connection: Any, lost: SnapshotLost) -> None:
@@ -116,7 +116,7 @@ class ReadingSession(Session):
             _BEGIN,
             b"SET TRANSACTION SNAPSHOT '%s'" % snapshot.encode(),
             b"SHOW txcache.context",
-            *[CURRENT_SNAPSHOT] * unproven,
+            *[connection.show_snapshot] * unproven,
             *self.applying_settings(connection),
             b"SET LOCAL txcache.track = explain"
             if tx.explains

@@ -21,8 +21,6 @@ from txcache_core.errors import Error
 from txcache_core.snapshot import Snapshot
 from txcache_protos.clock import now
 
-CURRENT_SNAPSHOT = b"SELECT pg_catalog.pg_current_snapshot()"
-
 _IDLE = int(pq.TransactionStatus.IDLE)
 _FATAL_ERROR = int(pq.ExecStatus.FATAL_ERROR)
 _CONNECTION_ATTEMPTS = 3

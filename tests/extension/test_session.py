@@ -174,3 +174,13 @@ def test_a_report_holds_only_values_that_the_role_may_read(probe, setup, query, 
     report = probe.read(query, settings="SET LOCAL ROLE app", mode="explain")
     (scan,) = [item for item in report.explanation if item.get("table") == "public.items"]
     assert scan["condition"] == expected
+
+
+def test_the_snapshot_is_shown_as_it_is_selected_and_is_never_cached(probe):
+    with probe.reader.tracking():
+        [(shown,)] = probe.reader.run("SHOW txcache.snapshot").rows
+        assert probe.reader.run("SELECT pg_current_snapshot()::text").rows == [(shown,)]
+        report = probe.reader.run("SELECT current_setting('txcache.snapshot')")
+    assert (report.kind, report.rows) == ("U", [(shown,)])
+    probe.value("SELECT pg_current_xact_id()")
+    assert probe.value("SHOW txcache.snapshot") != shown
