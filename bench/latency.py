@@ -70,7 +70,7 @@ def read_only_pool(dsn: str) -> ConnectionPool[Any]:
 
 
 def measure(run: Run) -> list[Table]:
-    rounds, count = (5, 200) if run.quick else (15, 500)
+    rounds, count = (5, 200) if run.quick else (31, 250)
     with (
         Stack() as stack,
         redis_server() as url,

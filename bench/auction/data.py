@@ -17,7 +17,7 @@ class Size(NamedTuple):
 
 
 PAPER = Size(users=160_000, open_items=35_000, old_items=50_000)
-SMALL = Size(users=16_000, open_items=3500, old_items=5000)
+SMALL = Size(users=8000, open_items=1750, old_items=2500)
 
 _TABLES = """
     CREATE TABLE regions (id int PRIMARY KEY, name text);

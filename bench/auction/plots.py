@@ -54,7 +54,7 @@ def sweeps(
         axes.axhline(1, color=_OTHERS, linestyle="--")
 
     outcomes = {f"{k} MiB\n30 s": o for k, o in by_size.items()}
-    outcomes |= {f"{max(by_size)} MiB\n{k:g} s": o for k, o in by_staleness.items()}
+    outcomes |= {f"{max(by_size)} MiB\n{k:g} s": o for k, o in reversed([*by_staleness.items()])}
     stacked = [0.0] * len(outcomes)
     for cause, color in _CAUSES.items():
         shares = [100 * each.counts[cause] / each.counts["misses"] for each in outcomes.values()]

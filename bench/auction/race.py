@@ -43,9 +43,10 @@ class Race:
         self._progress += (1 - self._progress) / 16
         self._run.progress(contender.name, self._progress)
         # Until a whole staleness has passed, nothing that was cached has had to be computed again.
-        settling = contender.staleness if write_share and not self._run.quick else 0
+        # From then on misses come in waves, one staleness apart, so a turn spans a whole wave.
+        wave = (contender.staleness or 0) if write_share and not self._run.quick else 0
         return self._deployed[contender.kind].turn(
-            write_share, contender.staleness, 2 + (settling or 0), self._seconds
+            write_share, contender.staleness, self._seconds / 4 + wave, max(self._seconds, wave)
         )
 
     def rounds(self, write_share: float, contenders: Sequence[Contender]) -> Outcomes:

@@ -3,6 +3,7 @@
 import json
 import struct
 from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 from txcache_core.errors import Error
 from txcache_core.tags import RECORD_SIZE
@@ -16,8 +17,7 @@ class BrokenStream(Error):
     """The change stream ended, or is not what the plugin sends."""
 
 
-@dataclass(frozen=True, slots=True)
-class Commit:
+class Commit(NamedTuple):
     xid: int
     writes: bytes
     row_keys: bytes = b""

@@ -46,8 +46,10 @@ class Sequencer:
             return None  # A replay: each true marker's snapshot sees the marker before it.
         self.position = snapshot.position
 
-        seen = [commit for commit in self._waiting if snapshot.sees(commit.xid)]
-        self._waiting = [commit for commit in self._waiting if not snapshot.sees(commit.xid)]
+        seen: list[Commit] = []
+        decoded, self._waiting = self._waiting, []
+        for commit in decoded:
+            (seen if snapshot.sees(commit.xid) else self._waiting).append(commit)
         if snapshot.xmin < self.barrier:
             return None  # It may yet come to see a commit that this stream never had.
 

@@ -42,7 +42,7 @@ limits = st.integers(1, 16)
 
 
 def merged(merge, batches, limit):
-    return list(tags.unpack(merge(map(tags.pack, batches), limit)))
+    return list(tags.unpack(merge([tags.pack(batch) for batch in batches], limit)))
 
 
 @quick
