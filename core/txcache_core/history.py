@@ -11,7 +11,7 @@ from txcache_core.timeline import OPEN, Interval, Tick
 
 # Measured on CPython 3.11, with the allocator's slack.
 _BYTES_PER_TICK = 300
-_BYTES_PER_RECORD = 200
+_BYTES_PER_RECORD = 210
 
 #: A record's place is its tick's number, then this many bits of its index in the tick.
 _INDEX_BITS = 24
