@@ -108,6 +108,7 @@ class ReadingSession(Session):
             self.can_be_continued = True
             return
         in_a_run &= connection.ended_at > tx.began - RUN_GAP_SECONDS and tx.earliest < tx.began
+        in_a_run = in_a_run and not self.changes_writing()
 
         await self.forget_stale_statements(connection)
         # A restarted server, or another one, gives the same names to other snapshots.

@@ -27,6 +27,8 @@ _CONNECTION_ATTEMPTS = 3
 _PREPARE_THRESHOLD = 5  # psycopg's own default
 #: A connection that has been idle for longer may have been cut without a word.
 _RECENT_SECONDS = 1.0
+#: psycopg looks at these when it writes a statement and its parameters.
+_WRITING_DEPENDS_ON = frozenset({"client_encoding", "intervalstyle", "standard_conforming_strings"})
 _NO_OPTIONS: dict[str, Any] = {}
 _NOTHING_MORE = nullcontext()
 _ENDED = "This transaction has ended. Query inside its `with` block."
@@ -62,7 +64,7 @@ class Session:
             if self.ended:
                 raise Error(_ENDED)
             self._pool = self.runtime.pool(self.writable)
-            await self._take_and_begin(defer_opening)
+            await self._take_and_begin(defer_opening and not self.changes_writing())
         return self.connection_in_use
 
     async def execute(
@@ -92,6 +94,10 @@ class Session:
         """Open at another snapshot on the same connection, or raise `lost`."""
         await self.begin_again(self.connection_in_use, lost)
         await self._send_opening(self.connection_in_use)
+
+    def changes_writing(self) -> bool:
+        """Whether a statement must be written under its settings, and no later one may be."""
+        return bool(self.settings) and any(name in _WRITING_DEPENDS_ON for name, _ in self.settings)
 
     def starves_others(self) -> bool:
         """Whether it holds a connection when no more are to be had."""

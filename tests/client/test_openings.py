@@ -1,13 +1,15 @@
 """A transaction's opening travels with its first statement, and must not show it."""
 
 import asyncio
+from datetime import timedelta
 
 import psycopg
 import pytest
+from psycopg import sql
 
 import txcache
 from tests.client.support import BALANCE, fresh, hits_and_misses, set_balance
-from txcache import _opening, _session
+from txcache import _opening, _reading_session, _session, _spare
 from txcache._connection import Tracked
 from txcache._read_only import ReadOnly
 
@@ -184,3 +186,30 @@ def test_a_cursor_from_an_earlier_transaction_cannot_write_outside_one(writer, d
     with writer.read_write(), pytest.raises(txcache.Error, match="has ended"):
         cursor.execute(WITHDRAW, (1,))
     assert balance_of(db) == 100
+
+
+@pytest.mark.parametrize(
+    ("settings", "statement", "expected"),
+    [
+        ({"client_encoding": "LATIN1"}, ("SELECT length(%s)", ("é",)), 1),
+        (
+            {"IntervalStyle": "sql_standard"},
+            ("SELECT extract(epoch FROM %t)", (timedelta(hours=-1),)),
+            -3600,
+        ),
+        (
+            {"standard_conforming_strings": False},
+            (sql.SQL("SELECT length({}) + %s").format(b"\\\0"), (0,)),
+            2,
+        ),
+    ],
+    ids=["encoding", "intervals", "literals"],
+)
+def test_a_statement_is_written_under_its_own_settings(
+    blocking, monkeypatch, settings, statement, expected
+):
+    for module in (_reading_session, _spare):
+        monkeypatch.setattr(module, "RUN_GAP_SECONDS", 60)
+    for each in [{}, settings, settings, settings, {}]:
+        with blocking.read_only(30, settings=each) as tx:
+            assert tx.execute(*statement).fetchone() == (expected,)
