@@ -183,7 +183,10 @@ class AsyncBlock(Block):
     def connection(self) -> Any:
         tx = self._current()
         session = tx if isinstance(tx, WritingSession) else tx.session
-        return (session and session.connection_in_use) or PendingConnection(tx.connect)
+        connection = session.connection_in_use if session else None
+        return (
+            connection if connection and not connection.opening else PendingConnection(tx.connect)
+        )
 
     async def execute(self, sql: Query, params: Params | None = None) -> psycopg.AsyncCursor[Any]:
         return await self._current().execute(sql, params)  # type: ignore[no-any-return]

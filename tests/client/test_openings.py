@@ -213,3 +213,26 @@ def test_a_statement_is_written_under_its_own_settings(
     for each in [{}, settings, settings, settings, {}]:
         with blocking.read_only(30, settings=each) as tx:
             assert tx.execute(*statement).fetchone() == (expected,)
+
+
+async def test_a_connection_is_open_after_a_statement_that_was_never_sent(aio, balance_in):
+    await fresh(aio, balance_in(aio), 1)
+    async with aio.read_only(0) as tx:
+        with pytest.raises(psycopg.ProgrammingError):
+            await tx.execute(BALANCE, (object(),))
+        cursor = (await tx.connection).cursor()
+        assert [row async for row in cursor.stream(BALANCE, (1,))] == [(100,)]
+
+
+async def test_no_task_gets_a_connection_whose_opening_may_yet_fail(aio, balance_in, monkeypatch):
+    await fresh(aio, balance_in(aio), 1)
+    release_the_next_pin(monkeypatch)
+
+    async def streamed(tx):
+        while not tx.tx.session.connection_in_use:
+            await asyncio.sleep(0)
+        return [row async for row in (await tx.connection).cursor().stream(BALANCE, (1,))]
+
+    async with aio.read_only(0) as tx:
+        _, rows = await asyncio.gather(tx.execute(BALANCE, (1,)), streamed(tx))
+    assert rows == [(100,)]
