@@ -29,6 +29,8 @@ class Opening:
     #: Is given their results, up to any error. It raises if the transaction is not as it should be.
     check: Callable[[list[PGresult]], None]
     was_tried: bool = False
+    #: Set if its pin was gone and the transaction could not move to another.
+    lost: SnapshotLost | None = None
 
     def send_alone(self, connection: Any) -> Generator[Any, Any, None]:
         self.was_tried = True

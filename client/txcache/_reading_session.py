@@ -54,7 +54,12 @@ class ReadingSession(Session):
             _open_with(connection, commands, self._note_position)
 
     async def begin_again(self, connection: Any, lost: SnapshotLost) -> None:
-        self._tx.move_on(lost)
+        try:
+            self._tx.move_on(lost)
+        except SnapshotLost:
+            if connection.opening:
+                connection.opening.lost = lost
+            raise
         owner, connection.owner = connection.owner, None
         try:
             await self.io.result(connection.batch(b"ROLLBACK"))

@@ -218,6 +218,8 @@ class Session:
 def _drop_if_half_open(connection: Tracked) -> None:
     """After an opening that failed or was interrupted, its snapshot could be any."""
     if connection.opening and connection.opening.was_tried:
+        if lost := connection.opening.lost:  # Whichever thread or task meets it, a retry will do.
+            raise SnapshotLost(*lost.args)
         connection.opening = None
         connection.pgconn.finish()
 

@@ -73,10 +73,9 @@ async def test_a_released_pin_is_lost_after_a_hit(either, balance, monkeypatch):
     release_the_next_pin(monkeypatch)
     async with either.read_only(0):
         await balance(1)
-        with pytest.raises(txcache.SnapshotLost):
-            await balance(2)
-        with pytest.raises(psycopg.OperationalError):
-            await balance(2)
+        for _ in range(2):
+            with pytest.raises(txcache.SnapshotLost):
+                await balance(2)
     assert await fresh(either, balance, 2) == 100
 
 
