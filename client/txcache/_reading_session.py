@@ -71,7 +71,7 @@ class ReadingSession(Session):
         # Rolling back also undoes any SET, so the pool's sessions keep their settings.
         with suppress(psycopg.OperationalError):
             await self.end(b"ROLLBACK")
-        if self._has_old_defaults:
+        if self._has_old_defaults and not self.runtime.forked:
             await self._pool.renew()
 
     def statement(self, connection: Tracked) -> AbstractContextManager[None]:

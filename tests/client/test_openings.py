@@ -235,3 +235,23 @@ async def test_no_task_gets_a_connection_whose_opening_may_yet_fail(aio, balance
     async with aio.read_only(0) as tx:
         _, rows = await asyncio.gather(tx.execute(BALANCE, (1,)), streamed(tx))
     assert rows == [(100,)]
+
+
+def test_a_child_leaves_renewing_the_pool_to_its_parent(run):
+    program = """
+        cache = txcache.Cache()
+        with cache.read_only(0) as outer:
+            outer.execute("SELECT 1")
+            with cache.read_only(0) as inner:
+                spare = inner.connection
+            if child := os.fork():
+                os.waitpid(child, 0)
+                with cache.read_only(0) as inner:
+                    print(inner.connection is spare)
+            else:
+                outer.tx.session._has_old_defaults = True
+        if not child:
+            os._exit(0)
+        cache.close()
+    """
+    assert run(program) == ["True"]
