@@ -47,6 +47,8 @@ class Tracked:
     #: What its last database transaction was begun with, and when it began and was last left.
     opened_as: object = None
     opened_at = ended_at = 0.0
+    #: That transaction's query, if it made only one.
+    sole_query: object = None
     #: The pool's, when it was opened.
     generation = 0
     #: Set while its owner's transaction has yet to begin on the server.

@@ -1,4 +1,4 @@
-"""The commands that open a transaction, sent in one packet with its first statement.
+"""The commands around a transaction's first statement, sent in one packet with it.
 
 Waking the server costs more than a simple query does. psycopg's own pipeline mode would spend the
 saving on Python, so this replaces one private step of its cursor, in the versions it was tested on.
@@ -15,9 +15,11 @@ from psycopg import generators, pq
 from psycopg.pq.abc import PGresult
 
 from txcache._errors import SnapshotLost
+from txcache._reports import Report
 
 CAN_SHARE_A_PACKET = psycopg.__version__.startswith("3.3.") and psycopg.Pipeline.is_supported()
 
+_COMMAND_OK = int(pq.ExecStatus.COMMAND_OK)
 _FATAL_ERROR = int(pq.ExecStatus.FATAL_ERROR)
 
 
@@ -28,13 +30,16 @@ class Opening:
     commands: list[bytes]
     #: Is given their results, up to any error. It raises if the transaction is not as it should be.
     check: Callable[[list[PGresult]], None]
+    #: A command to follow the statement, undoing all that it did. Cleared unless it has done so.
+    undo: bytes = b""
     was_tried: bool = False
     #: Set if its pin was gone and the transaction could not move to another.
     lost: SnapshotLost | None = None
 
     def send_alone(self, connection: Any) -> Generator[Any, Any, None]:
-        self.was_tried = True
-        self.check((yield from connection.exchange(b";".join(self.commands))))
+        self.was_tried, self.undo = True, b""
+        if self.commands:
+            self.check((yield from connection.exchange(b";".join(self.commands))))
         connection.opening = None
 
     def send_with(
@@ -46,6 +51,8 @@ class Opening:
         for command in self.commands:
             pgconn.send_query_params(command, None)
         send_statement()
+        if self.undo:
+            pgconn.send_query_params(self.undo, None)
         pgconn.pipeline_sync()
         yield from generators.send(pgconn)
 
@@ -57,6 +64,10 @@ class Opening:
         connection.reports.clear()
         results: list[PGresult] = yield from generators.fetch_many(pgconn)
         with suppress(psycopg.OperationalError):  # The results say better why the server left.
+            if self.undo:
+                reported = len(connection.reports)
+                yield from generators.fetch_many(pgconn)
+                del connection.reports[reported:]
             yield from generators.fetch_many(pgconn)
             pgconn.exit_pipeline_mode()
         try:
@@ -78,19 +89,29 @@ class SendsOpening:
         return as_usual if self._conn.opening is None else self._with_opening(pgq, as_usual)
 
     def _with_opening(self: Any, query: Any, as_usual: Any) -> Generator[Any, Any, None]:
-        connection = self._conn
+        connection, opening = self._conn, self._conn.opening
         prepared, name = self._get_prepared(query)
         if prepared is prepared.YES:
             send = partial(self._send_query_prepared, name, query)
         elif prepared is prepared.NO and query.params:
             send = partial(self._execute_send, query)
         else:  # It must be prepared first, or may be several statements, which no pipeline takes.
-            yield from connection.opening.send_alone(connection)
+            yield from opening.send_alone(connection)
             yield from as_usual
             return
 
-        results = yield from connection.opening.send_with(connection, send)
+        results = yield from opening.send_with(connection, send)
+        if opening.undo and _did_more_than_read(results, connection.reports):
+            opening.undo = b""  # That must last, so do it again.
+            connection.reports.clear()
+            yield from as_usual
+            return
         if key := connection._prepared.maybe_add_to_cache(query, prepared, name):
             connection._prepared.validate(key, prepared, name, results)
         self._check_results(results)
         self._set_results(results)
+
+
+def _did_more_than_read(results: list[PGresult], reports: list[Report]) -> bool:
+    is_command = bool(results) and results[0].status == _COMMAND_OK
+    return is_command or any(report.kind != "D" for report in reports)

@@ -1,29 +1,26 @@
-"""The database side of a read-only transaction: its snapshot, and the reports on its queries."""
+"""The database side of a read-only transaction: how it opens at its snapshot, and closes."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
 import psycopg
-from psycopg import errors, pq
+from psycopg import pq
 from psycopg.pq.abc import PGresult
-from psycopg.rows import tuple_row
 
-from txcache import _escapes
 from txcache._connection import Tracked
 from txcache._errors import SnapshotLost
-from txcache._frame import QUERY_FAILED
-from txcache._opening import Opening
+from txcache._opening import CAN_SHARE_A_PACKET, Opening
 from txcache._session import Session, failed, position_in, raise_any_error
 from txcache._spare import RUN_GAP_SECONDS
+from txcache._statement import Statement
 from txcache_protos.clock import now
 
 if TYPE_CHECKING:
     from txcache._read_only import ReadOnly
 
 _BEGIN = b"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
-_SNAPSHOT_TOO_OLD = "72000"
+_STEP_BACK = b"ROLLBACK TO txcache_start"
 _LONGEST_RUN_SECONDS = 0.1
 _IDLE = int(pq.TransactionStatus.IDLE)
 _ACTIVE = int(pq.TransactionStatus.ACTIVE)
@@ -41,6 +38,9 @@ class ReadingSession(Session):
         #: Whether the next transaction at this pin may carry on in our database transaction.
         self.can_be_continued = False
         self._has_old_defaults = False
+        self._exchanges = 0
+        self._first_query: object = None
+        self._stepping_back: Opening | None = None
 
     async def begin(self, connection: Any) -> None:
         self.can_be_continued = False
@@ -74,16 +74,39 @@ class ReadingSession(Session):
         if self._has_old_defaults and not self.runtime.forked:
             await self._pool.renew()
 
+    def expect(self, first_query: object) -> None:
+        """In a run of one-query transactions, go back to the savepoint in the query's own packet.
+
+        If a second query comes after all, the first has merely left no lock, as a hit would not.
+        """
+        connection = self.connection_in_use
+        if type(first_query) is not str:
+            if connection.opening:
+                connection.opening.undo = b""
+            return
+        self._first_query = first_query
+        is_continuing = self.can_be_continued and not connection.opening
+        if CAN_SHARE_A_PACKET and is_continuing and connection.sole_query == first_query:
+            connection.opening = self._stepping_back = Opening([], raise_any_error, _STEP_BACK)
+
+    def check_usable(self, connection: Tracked) -> None:
+        self._exchanges += 1
+        super().check_usable(connection)
+
     def statement(self, connection: Tracked) -> AbstractContextManager[None]:
         self.check_usable(connection)
-        return _Statement(self._tx, self, connection)
+        return Statement(self._tx, self, connection)
 
     def leave_without_waiting(self, connection: Any) -> bool:
         pgconn = connection.pgconn
         if pgconn.transaction_status != _IN_TRANSACTION or pgconn.pipeline_status:
             return False
-        command = b"ROLLBACK TO txcache_start" if self.can_be_continued else b"ROLLBACK"
-        return self._pool.keep_spare(connection, command)
+        if not self.can_be_continued:
+            connection.sole_query = None
+            return self._pool.keep_spare(connection, b"ROLLBACK")
+        connection.sole_query = self._first_query if self._exchanges == 1 else None
+        is_back = connection.sole_query and self._stepping_back and self._stepping_back.undo
+        return self._pool.keep_spare(connection, b"" if is_back else _STEP_BACK)
 
     def _note_position(self, results: list[PGresult]) -> None:
         raise_any_error(results)
@@ -163,63 +186,3 @@ def _open_with(
         connection.opening = Opening(commands, check)
     else:
         connection.opening = Opening([b"ROLLBACK", *commands], check_all)
-
-
-class _Statement:
-    """Charges what one exchange with the server read to the call that made it."""
-
-    __slots__ = ("_connection", "_session", "_tx")
-
-    def __init__(self, tx: "ReadOnly", session: ReadingSession, connection: Tracked) -> None:
-        self._tx = tx
-        self._session = session
-        self._connection = connection
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(
-        self, kind: object, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
-        tx, connection = self._tx, self._connection
-        reports = connection.reports.copy()
-        connection.reports.clear()
-        if error or len(reports) != 1 or reports[0].kind != "D":
-            self._session.can_be_continued = False  # It may have left something behind.
-        for report in reports:
-            if report.ends_caching:
-                tx.stop_caching(report.body)
-                connection.distrust_prepared_statements()
-
-        lost = _as_snapshot_lost(error, connection) if error else None
-        if reports or not lost:
-            tx.has_read = True
-        frame = _escapes.responsible_frame()
-        if frame and frame.tx is not tx:
-            _escapes.report(frame, "queries through another transaction's connection")
-        elif frame and not (lost and not tx.has_read and connection.will_retry):
-            for report in reports:
-                report.charge_to(frame, connection.parameters)
-            if error:
-                frame.spoil(QUERY_FAILED)
-            elif not reports or connection.pgconn.pipeline_status:
-                frame.spoil("a query was streamed, pipelined or otherwise not tracked")
-            elif connection.row_factory is not tuple_row:
-                frame.spoil("the connection's row_factory was changed; give it to a cursor instead")
-
-        if lost and lost is not error:
-            raise lost from error
-        if isinstance(error, errors.ReadOnlySqlTransaction):
-            error.args = (
-                f"{error}. Write inside `with cache.read_write():`, not a cacheable call.",
-            )
-
-
-def _as_snapshot_lost(error: BaseException, connection: Tracked) -> SnapshotLost | None:
-    if not isinstance(error, psycopg.Error):
-        return error if isinstance(error, SnapshotLost) else None
-    if error.diag.source_function == "RevalidateCachedQuery":
-        connection.distrust_prepared_statements()  # a table's columns changed under one
-    elif error.sqlstate != _SNAPSHOT_TOO_OLD:
-        return None
-    return SnapshotLost(f"The schema has changed: {error.diag.message_primary}. Run it again.")

@@ -74,7 +74,9 @@ class Session:
         with Awaited(is_query=True):
             async with self.lock:
                 if cursor is None:
+                    is_first = self.connection_in_use is None
                     cursor = (await self.reserve()).cursor()
+                    self.expect(query if is_first else None)
                 if (connection := cursor.connection) is not self.connection_in_use:
                     raise Error(CURSOR_OUTLIVED)
                 _drop_if_half_open(connection)
@@ -110,6 +112,9 @@ class Session:
     async def begin_again(self, connection: Any, lost: SnapshotLost) -> None:
         """End the database transaction and set a new `opening`, or raise `lost`."""
         raise lost
+
+    def expect(self, first_query: object) -> None:
+        """A statement is about to run on a new cursor. It is named if nothing came before it."""
 
     def leave_without_waiting(self, connection: Any) -> bool:
         return False

@@ -1,11 +1,16 @@
 """Transactions in a run at one pin share a database transaction, and must not show it."""
 
+import itertools
+
+import psycopg
 import pytest
 
+from tests.client.support import BALANCE
 from tests.support.waiting import wait_until
 from txcache import _reading_session, _spare
 
 BEGAN = "SELECT xact_start FROM pg_stat_activity WHERE pid = %s"
+LOCKS = "SELECT count(*) FROM pg_locks WHERE pid = %s AND locktype = 'relation'"
 
 
 @pytest.fixture
@@ -35,8 +40,91 @@ def read(cache, sql="SELECT balance FROM accounts WHERE id = 1", staleness=30, *
 
 def test_no_lock_is_held_between_them(db, backend):
     db.execute("SET lock_timeout = '5s'; BEGIN; LOCK accounts; ROLLBACK")
-    locks = "SELECT count(*) FROM pg_locks WHERE pid = %s AND locktype = 'relation'"
-    assert db.execute(locks, (backend,)).fetchone() == (0,)
+    assert db.execute(LOCKS, (backend,)).fetchone() == (0,)
+
+
+@pytest.fixture
+def closings(monkeypatch):
+    """The commands that transactions were left with."""
+    commands, keep = [], _spare.Spare.keep
+
+    def noting(spare, connection, command):
+        commands.append(command)
+        return keep(spare, connection, command)
+
+    monkeypatch.setattr(_spare.Spare, "keep", noting)
+    return commands
+
+
+def repeat_until_one_packet(cache, closings, sql, params):
+    def takes_one_packet():
+        with cache.read_only(30):
+            cache.execute(sql, params)
+        return closings[-1] == b""
+
+    wait_until(takes_one_packet)
+
+
+def test_a_repeated_query_drops_its_locks_in_its_own_packet(cache, db, backend, closings):
+    repeat_until_one_packet(cache, closings, BALANCE, (1,))
+    assert db.execute(LOCKS, (backend,)).fetchone() == (0,)
+
+
+def test_a_query_that_took_one_packet_is_tracked(cache, db, backend, closings):
+    ids = itertools.count(1)
+    wait_until(lambda: cache.query(BALANCE, (next(ids),)) and closings[-1] == b"")
+    account = cache.stats().misses
+    assert (cache.query(BALANCE, (account,)), cache.stats().hits) == ([(100,)], 1)
+    db.execute("UPDATE accounts SET balance = -1 WHERE id = %s", (account,))
+    with cache.read_only(0):
+        assert cache.query(BALANCE, (account,)) == [(-1,)]
+
+
+def test_a_second_query_keeps_the_snapshot_and_its_locks_go(cache, db, backend, closings):
+    repeat_until_one_packet(cache, closings, BALANCE, (1,))
+    with cache.read_only(30):
+        first = cache.execute(BALANCE, (1,)).fetchone()
+        db.execute("UPDATE accounts SET balance = -1")
+        assert first == cache.execute(BALANCE, (2,)).fetchone() == (100,)
+    wait_until(lambda: db.execute(LOCKS, (backend,)).fetchone() == (0,))
+
+
+def test_what_another_query_does_is_not_undone(cache, backend, closings):
+    repeat_until_one_packet(cache, closings, BALANCE, (1,))
+    with cache.read_only(30):
+        with pytest.raises(psycopg.ProgrammingError):
+            cache.execute(BALANCE, (object(),))
+        cache.execute("SAVEPOINT mine")
+        assert cache.execute("RELEASE mine").statusmessage == "RELEASE"
+
+
+def test_a_repeated_savepoint_is_not_undone(cache, backend):
+    for _ in range(10):
+        with cache.read_only(30):
+            cache.execute("SAVEPOINT mine")
+    with cache.read_only(30):
+        cache.execute("SAVEPOINT mine")
+        assert cache.execute("RELEASE mine").statusmessage == "RELEASE"
+
+
+def test_a_query_that_starts_to_set_something_is_not_undone(cache, db, closings, request):
+    function = "CREATE OR REPLACE FUNCTION f(x text) RETURNS text {} LANGUAGE sql AS $$SELECT {}$$"
+    query = "SELECT f(%s) FROM accounts WHERE id = 1"
+    db.execute(function.format("IMMUTABLE", "x"))
+    request.getfixturevalue("backend")
+    repeat_until_one_packet(cache, closings, query, ("7",))
+    with cache.read_only(30) as tx:
+        tx.tx.take_pins_at_hand()  # so that it stays in the run
+        db.execute(function.format("VOLATILE", "set_config('app.tenant', x, true)"))
+        cache.execute(query, ("7",))
+        assert cache.execute("SHOW app.tenant").fetchone() == ("7",)
+
+
+def test_a_repeated_query_that_fails_ends_the_run(cache, backend, closings):
+    repeat_until_one_packet(cache, closings, "SELECT 1 / %s", (1,))
+    with pytest.raises(psycopg.errors.DivisionByZero), cache.read_only(30):
+        cache.execute("SELECT 1 / %s", (0,))
+    assert read(cache) == 100
 
 
 def test_a_newer_pin_ends_the_run(cache, db, backend):
