@@ -49,6 +49,8 @@ class Tracked:
     opened_at = ended_at = 0.0
     #: That transaction's query, if it made only one.
     sole_query: object = None
+    #: The queries repeated in it, with their parameters' types. Any but a plain read ends it.
+    repeated: set[object]
     #: The pool's, when it was opened.
     generation = 0
     #: Set while its owner's transaction has yet to begin on the server.

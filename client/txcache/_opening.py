@@ -45,7 +45,7 @@ class Opening:
     def send_with(
         self, connection: Any, send_statement: Callable[[], None]
     ) -> Generator[Any, Any, list[PGresult]]:
-        """Gives the statement's results. The server skips it if the opening fails."""
+        """Gives the statement's results, or its undo's error. A failed opening skips both."""
         self.was_tried, pgconn = True, connection.pgconn
         pgconn.enter_pipeline_mode()
         for command in self.commands:
@@ -66,8 +66,12 @@ class Opening:
         with suppress(psycopg.OperationalError):  # The results say better why the server left.
             if self.undo:
                 reported = len(connection.reports)
-                yield from generators.fetch_many(pgconn)
+                undone = yield from generators.fetch_many(pgconn)
                 del connection.reports[reported:]
+                if undone and undone[0].status != _COMMAND_OK:
+                    self.undo = b""
+                    if undone[0].status == _FATAL_ERROR:  # A cancellation may land on either.
+                        results = undone
             yield from generators.fetch_many(pgconn)
             pgconn.exit_pipeline_mode()
         try:
@@ -90,6 +94,10 @@ class SendsOpening:
 
     def _with_opening(self: Any, query: Any, as_usual: Any) -> Generator[Any, Any, None]:
         connection, opening = self._conn, self._conn.opening
+        if opening.undo and (statement := (query.query, query.types)) not in connection.repeated:
+            # With other types the same text can call other functions, which must not run twice.
+            connection.repeated.add(statement)
+            opening.undo = b""
         prepared, name = self._get_prepared(query)
         if prepared is prepared.YES:
             send = partial(self._send_query_prepared, name, query)

@@ -74,20 +74,11 @@ class ReadingSession(Session):
         if self._has_old_defaults and not self.runtime.forked:
             await self._pool.renew()
 
-    def expect(self, first_query: object) -> None:
-        """In a run of one-query transactions, go back to the savepoint in the query's own packet.
-
-        If a second query comes after all, the first has merely left no lock, as a hit would not.
-        """
-        connection = self.connection_in_use
-        if type(first_query) is not str:
-            if connection.opening:
-                connection.opening.undo = b""
-            return
-        self._first_query = first_query
-        is_continuing = self.can_be_continued and not connection.opening
-        if CAN_SHARE_A_PACKET and is_continuing and connection.sole_query == first_query:
-            connection.opening = self._stepping_back = Opening([], raise_any_error, _STEP_BACK)
+    def expect(self, query: object) -> None:
+        if self.connection_in_use is None:
+            self._first_query = query if type(query) is str else None
+        elif opening := self.connection_in_use.opening:
+            opening.undo = b""  # It was meant for a first query that was never sent.
 
     def check_usable(self, connection: Tracked) -> None:
         self._exchanges += 1
@@ -120,6 +111,16 @@ class ReadingSession(Session):
             connection.pgconn.transaction_status == _IN_TRANSACTION and connection.is_silent()
         )
 
+    def _continue(self, connection: Any) -> None:
+        """In a run of one-query transactions, go back to the savepoint in the query's own packet.
+
+        If a second query comes after all, the first has merely left no lock, as a hit would not.
+        The opening is set before other threads can see the connection, so it holds them back.
+        """
+        self.can_be_continued = True
+        if CAN_SHARE_A_PACKET and self._first_query and self._first_query == connection.sole_query:
+            connection.opening = self._stepping_back = Opening([], raise_any_error, _STEP_BACK)
+
     async def _begin_at_pin(self, connection: Any) -> None:
         tx = self._tx
         era, context, snapshot = tx.settle_on_pin()
@@ -133,7 +134,7 @@ class ReadingSession(Session):
         )
         in_a_run = connection.opened_as == opened_as and not connection.behind_pooler
         if in_a_run and self._can_continue(connection):
-            self.can_be_continued = True
+            self._continue(connection)
             return
         in_a_run &= connection.ended_at > tx.began - RUN_GAP_SECONDS and tx.earliest < tx.began
         in_a_run = in_a_run and not self.changes_writing()
@@ -176,7 +177,7 @@ def _open_with(
     connection: Any, commands: list[bytes], check: Callable[[list[PGresult]], None]
 ) -> None:
     """Open after ending any transaction that was left for continuing."""
-    connection.opened_as, connection.opened_at = None, now()
+    connection.opened_as, connection.opened_at, connection.repeated = None, now(), set()
 
     def check_all(results: list[PGresult]) -> None:
         raise_any_error(results[:1])

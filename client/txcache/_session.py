@@ -74,9 +74,8 @@ class Session:
         with Awaited(is_query=True):
             async with self.lock:
                 if cursor is None:
-                    is_first = self.connection_in_use is None
+                    self.expect(query)
                     cursor = (await self.reserve()).cursor()
-                    self.expect(query if is_first else None)
                 if (connection := cursor.connection) is not self.connection_in_use:
                     raise Error(CURSOR_OUTLIVED)
                 _drop_if_half_open(connection)
@@ -113,8 +112,8 @@ class Session:
         """End the database transaction and set a new `opening`, or raise `lost`."""
         raise lost
 
-    def expect(self, first_query: object) -> None:
-        """A statement is about to run on a new cursor. It is named if nothing came before it."""
+    def expect(self, query: object) -> None:
+        """A statement is about to run on a new cursor, taking a connection if there is none."""
 
     def leave_without_waiting(self, connection: Any) -> bool:
         return False

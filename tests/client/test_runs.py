@@ -1,13 +1,14 @@
 """Transactions in a run at one pin share a database transaction, and must not show it."""
 
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
 
 from tests.client.support import BALANCE
 from tests.support.waiting import wait_until
-from txcache import _reading_session, _spare
+from txcache import _opening, _reading_session, _session, _spare
 
 BEGAN = "SELECT xact_start FROM pg_stat_activity WHERE pid = %s"
 LOCKS = "SELECT count(*) FROM pg_locks WHERE pid = %s AND locktype = 'relation'"
@@ -19,6 +20,7 @@ def backend(cache, db, accounts, monkeypatch):
     monkeypatch.setattr(_reading_session, "RUN_GAP_SECONDS", 60)
     monkeypatch.setattr(_reading_session, "_LONGEST_RUN_SECONDS", 60)
     monkeypatch.setattr(_spare, "RUN_GAP_SECONDS", 60)
+    monkeypatch.setattr(_session, "_RECENT_SECONDS", 60)
     with cache.read_only(0) as tx:
         pid = tx.connection.info.backend_pid
 
@@ -118,6 +120,61 @@ def test_a_query_that_starts_to_set_something_is_not_undone(cache, db, closings,
         db.execute(function.format("VOLATILE", "set_config('app.tenant', x, true)"))
         cache.execute(query, ("7",))
         assert cache.execute("SHOW app.tenant").fetchone() == ("7",)
+
+
+def test_the_same_text_with_other_types_runs_once(cache, db, closings, request):
+    db.execute("""
+        CREATE FUNCTION f(x int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT x';
+        CREATE FUNCTION f(x bool) RETURNS void LANGUAGE sql AS 'SELECT pg_advisory_lock(7)';
+    """)
+    request.getfixturevalue("backend")
+    repeat_until_one_packet(cache, closings, "SELECT f(%s)", (1,))
+    with cache.read_only(30):
+        cache.execute("SELECT f(%s)", (True,))
+        unlocked = [cache.execute("SELECT pg_advisory_unlock(7)").fetchone()[0] for _ in range(2)]
+    assert unlocked == [True, False]
+
+
+def test_integers_of_two_sizes_both_take_one_packet(cache, backend, closings):
+    def both_take_one_packet():
+        for account in (1, 100_000):
+            with cache.read_only(30):
+                cache.execute(BALANCE, (account,))
+        return closings[-2:] == [b"", b""]
+
+    wait_until(both_take_one_packet)
+
+
+def test_a_query_fails_if_dropping_its_locks_does(cache, backend, closings, monkeypatch):
+    cancelled = b"SELECT pg_cancel_backend(pg_backend_pid()), pg_sleep(60)"
+    send_with = _opening.Opening.send_with
+
+    def cancelling_the_undo(opening, *rest):
+        opening.undo = opening.undo and cancelled
+        return send_with(opening, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(psycopg.errors.QueryCanceled):
+        patch.setattr(_opening.Opening, "send_with", cancelling_the_undo)
+        repeat_until_one_packet(cache, closings, BALANCE, (1,))
+    assert read(cache) == 100
+
+
+def test_what_another_thread_does_meanwhile_is_not_undone(cache, backend, closings, monkeypatch):
+    repeat_until_one_packet(cache, closings, BALANCE, (1,))
+    reserve, jobs = _session.Session.reserve, []
+
+    async def reserve_and_give_way(*args, **options):
+        monkeypatch.setattr(_session.Session, "reserve", reserve)
+        connection = await reserve(*args, **options)
+        jobs.append(other.submit(lambda: psycopg.Cursor(tx.connection).execute("SAVEPOINT mine")))
+        wait_until(lambda: jobs[0].done() or connection.opening)  # which holds the other back
+        return connection
+
+    with ThreadPoolExecutor(1) as other, cache.read_only(30) as tx:
+        monkeypatch.setattr(_session.Session, "reserve", reserve_and_give_way)
+        cache.execute(BALANCE, (1,))
+        jobs[0].result()
+        assert cache.execute("RELEASE mine").statusmessage == "RELEASE"
 
 
 def test_a_repeated_query_that_fails_ends_the_run(cache, backend, closings):
