@@ -33,14 +33,18 @@ class ReadingSession(Session):
     def __init__(self, tx: "ReadOnly") -> None:
         super().__init__(tx.runtime, tx.settings)
         self._tx = tx
-        #: The position of the snapshot, if it is not a pin's.
-        self.position: int | None = None
+        self._own_snapshot: PGresult | None = None
         #: Whether the next transaction at this pin may carry on in our database transaction.
         self.can_be_continued = False
         self._has_old_defaults = False
         self._exchanges = 0
         self._first_query: object = None
         self._stepping_back: Opening | None = None
+
+    @property
+    def position(self) -> int | None:
+        """That of the snapshot, if it is not a pin's. Few ask, so it is parsed only then."""
+        return None if self._own_snapshot is None else position_in(self._own_snapshot)
 
     async def begin(self, connection: Any) -> None:
         self.can_be_continued = False
@@ -51,7 +55,7 @@ class ReadingSession(Session):
         else:
             await self.forget_stale_statements(connection)
             commands = [_BEGIN, connection.show_snapshot, *self.applying_settings(connection)]
-            _open_with(connection, commands, self._note_position)
+            _open_with(connection, commands, self._note_snapshot)
 
     async def begin_again(self, connection: Any, lost: SnapshotLost) -> None:
         try:
@@ -99,9 +103,9 @@ class ReadingSession(Session):
         is_back = connection.sole_query and self._stepping_back and self._stepping_back.undo
         return self._pool.keep_spare(connection, b"" if is_back else _STEP_BACK)
 
-    def _note_position(self, results: list[PGresult]) -> None:
+    def _note_snapshot(self, results: list[PGresult]) -> None:
         raise_any_error(results)
-        self.position = position_in(results[1])
+        self._own_snapshot = results[1]
 
     def _can_continue(self, connection: Any) -> bool:
         # Its now() must be within our staleness, and no DDL should have to wait long for it.
