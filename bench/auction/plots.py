@@ -3,7 +3,7 @@
 import statistics
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
@@ -19,6 +19,11 @@ _CAUSES = {
 }
 
 
+class Point(NamedTuple):
+    outcome: Outcome
+    rate_with_no_cache: float
+
+
 def throughput(rates: Mapping[str, Sequence[float]], folder: Path) -> None:
     figure = Figure(figsize=(7.5, 2.6), layout="constrained")
     axes = figure.subplots()
@@ -32,29 +37,17 @@ def throughput(rates: Mapping[str, Sequence[float]], folder: Path) -> None:
     _save(figure, folder / "auction.png")
 
 
-def sweeps(
-    by_size: Mapping[int, Outcome],
-    by_staleness: Mapping[float, Outcome],
-    base: Outcome,
-    folder: Path,
-) -> None:
+def sweeps(by_size: Mapping[int, Point], by_staleness: Mapping[float, Point], folder: Path) -> None:
     figure = Figure(figsize=(10, 6.5), layout="constrained")
     (size, hits), (staleness, misses) = figure.subplots(2, 2)
     memory = "Near cache of each worker, MiB (30 s of staleness)"
-    _line(
-        size,
-        memory,
-        "Throughput against no cache",
-        {k: o.rate / base.rate for k, o in by_size.items()},
-    )
-    _line(hits, memory, "Hit rate, %", {k: 100 * o.hit_rate for k, o in by_size.items()})
-    speedups = {limit: outcome.rate / base.rate for limit, outcome in by_staleness.items()}
-    _line(staleness, f"Staleness, s ({max(by_size)} MiB)", "Throughput against no cache", speedups)
-    for axes in (size, staleness):
-        axes.axhline(1, color=_OTHERS, linestyle="--")
+    _speed_ups(size, memory, by_size)
+    _line(hits, memory, "Hit rate, %", {k: 100 * p.outcome.hit_rate for k, p in by_size.items()})
+    _speed_ups(staleness, f"Staleness, s ({max(by_size)} MiB)", by_staleness)
 
-    outcomes = {f"{k} MiB\n30 s": o for k, o in by_size.items()}
-    outcomes |= {f"{max(by_size)} MiB\n{k:g} s": o for k, o in reversed([*by_staleness.items()])}
+    points = {f"{k} MiB\n30 s": p for k, p in by_size.items()}
+    points |= {f"{max(by_size)} MiB\n{k:g} s": p for k, p in reversed([*by_staleness.items()])}
+    outcomes = {name: point.outcome for name, point in points.items()}
     stacked = [0.0] * len(outcomes)
     for cause, color in _CAUSES.items():
         shares = [100 * each.counts[cause] / each.counts["misses"] for each in outcomes.values()]
@@ -64,6 +57,12 @@ def sweeps(
     misses.tick_params(axis="x", labelsize=7)
     misses.legend(ncols=5, fontsize=7, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     _save(figure, folder / "sweeps.png")
+
+
+def _speed_ups(axes: Any, x_label: str, points: Mapping[Any, Point]) -> None:
+    ratios = {x: point.outcome.rate / point.rate_with_no_cache for x, point in points.items()}
+    _line(axes, x_label, "Throughput against no cache", ratios)
+    axes.axhline(1, color=_OTHERS, linestyle="--")
 
 
 def _line(axes: Any, x_label: str, y_label: str, points: Mapping[Any, float]) -> None:

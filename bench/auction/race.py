@@ -58,17 +58,25 @@ class Race:
     def sweep(self, bidding: Outcomes) -> None:
         """As in figures 5 to 8 of the TxCache paper. Shrinking the caches has to come last."""
         middle = {each: sorted(turns)[len(turns) // 2] for each, turns in bidding.items()}
-        by_staleness = {1.0: middle[FRESH], 30.0: middle[RELAXED]}
+        fresh, relaxed = (
+            plots.Point(middle[each], middle[NO_CACHE].rate) for each in (FRESH, RELAXED)
+        )
+        by_staleness = {1.0: fresh, 30.0: relaxed}
         for seconds in STALENESS:
-            by_staleness[seconds] = self.turn(RELAXED._replace(staleness=seconds), BIDDING)
+            by_staleness[seconds] = self._point(RELAXED._replace(staleness=seconds))
         ours = self._deployed["txcache"]
-        by_size = {ours.each(worker.resize, None)[0].result() // 2**20: middle[RELAXED]}
+        by_size = {ours.each(worker.resize, None)[0].result() // 2**20: relaxed}
         for mebibytes in MEBIBYTES:
             mebibytes //= 10 if self._run.quick else 1
             finish(ours.each(worker.resize, mebibytes * 2**20))
-            by_size[mebibytes] = self.turn(RELAXED, BIDDING)
+            by_size[mebibytes] = self._point(RELAXED)
         by_size, by_staleness = dict(sorted(by_size.items())), dict(sorted(by_staleness.items()))
-        plots.sweeps(by_size, by_staleness, middle[NO_CACHE], self._run.plots)
+        plots.sweeps(by_size, by_staleness, self._run.plots)
+
+    def _point(self, contender: Contender) -> plots.Point:
+        """Between two turns with no cache, since the machine's speed drifts during a sweep."""
+        before, ours, after = (self.turn(each, BIDDING) for each in (NO_CACHE, contender, NO_CACHE))
+        return plots.Point(ours, (before.rate + after.rate) / 2)
 
 
 def measure(run: Run) -> list[Table]:
