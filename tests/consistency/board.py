@@ -16,6 +16,7 @@ class Board:
         self.hits = context.RawArray("q", readers)
         self.errors = context.RawArray("q", readers)
         self.stopped = context.RawValue("b")
+        self.tables_made_at = context.RawValue("d")
         self._deadline = time.monotonic() + max_seconds
         self._parent = os.getpid()
         self._published = context.RawValue("q")

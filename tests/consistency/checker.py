@@ -119,6 +119,7 @@ class Checker:
 
     def __enter__(self):
         self._create_tables()
+        self._board.tables_made_at.value = time.monotonic()
         try:
             for job in self._jobs:
                 results, sender = self._context.Pipe(duplex=False)

@@ -5,6 +5,7 @@ import time
 from contextlib import closing
 from random import Random
 
+from tests.consistency.oracle import DEFAULT_STALENESS
 from tests.consistency.records import Observation
 from tests.consistency.workload import Plan, random_reads
 
@@ -24,7 +25,7 @@ def read(number, board, seed, adapter_name, options, stalenesses):
                 after_commit = (0, commits)
             elif chance < 0.2 and timestamp and not previous.after_reading:
                 after, after_reading = str(timestamp), previous
-            plan = Plan(random_reads(random), random.choice(stalenesses), after)
+            plan = Plan(random_reads(random), _within_run(random.choice(stalenesses), board), after)
             seen = Observation(
                 plan, time.monotonic(), after_commit=after_commit, after_reading=after_reading
             )
@@ -44,3 +45,9 @@ def read(number, board, seed, adapter_name, options, stalenesses):
             (board.errors if seen.error else board.transactions)[number] += 1
             time.sleep(0.02 if seen.error else 0.001)
     return observations
+
+
+def _within_run(staleness, board):
+    """Any more would rightly reach an earlier run's tables, of which the oracle knows nothing."""
+    age = time.monotonic() - board.tables_made_at.value
+    return age if age < (DEFAULT_STALENESS if staleness is None else staleness) else staleness
