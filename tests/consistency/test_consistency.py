@@ -1,6 +1,5 @@
 import pytest
 
-import txcache
 from tests.consistency.checker import Checker
 
 pytestmark = pytest.mark.usefixtures("db")
@@ -31,15 +30,14 @@ def test_so_it_does_from_the_nodes_alone_and_without_old_values_in_the_log(stack
     assert report.hits > 100
 
 
-def test_a_run_does_not_reach_back_to_the_tables_of_the_one_before(stack):
-    with txcache.Cache(stack.dsn, pincushion=stack.pincushion, secret=stack.secret) as cache:
-        with cache.read_only(30):  # so that the first run's pins are kept
-            cache.query("SELECT 1")
-        for seed in (1, 2):
-            options = {"seed": seed, "readers": 1, "writers": 1, "stalenesses": (30,)}
-            report = check(stack, "adapters:CacheAdapter", transactions=200, **options)
+def test_a_run_does_not_reach_back_to_the_tables_of_the_one_before(stack, cache):
+    with cache.read_only(30):  # so that the first run's pins are kept
+        cache.query("SELECT 1")
+    for seed in (1, 2):
+        options = {"seed": seed, "readers": 1, "writers": 1, "stalenesses": (30,)}
+        report = check(stack, "adapters:CacheAdapter", transactions=200, **options)
 
-            assert report.violations == []
+        assert report.violations == []
 
 
 def test_a_cache_that_drops_invalidations_is_caught(stack):
